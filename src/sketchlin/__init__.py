@@ -1,12 +1,12 @@
 """Fast randomized linear algebra at a stated accuracy."""
 
-from sketchlin import bounds
+from sketchlin import _moved, bounds
 from sketchlin._linalg.checks import ConvergenceWarning
-from sketchlin._operands.kernel_matrix import KernelMatrix
 from sketchlin.bounds import jl_dimension
+from sketchlin.kernels.kernel_matrix import KernelMatrix
+from sketchlin.kernels.nystrom import Nystrom, nystrom
+from sketchlin.kernels.nystrom_result import NystromResult
 from sketchlin.lowrank.eigh import EighResult, eigh
-from sketchlin.lowrank.nystrom import Nystrom, nystrom
-from sketchlin.lowrank.nystrom_result import NystromResult
 from sketchlin.lowrank.pca import PowerPCA, pca
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.randomized_svd import RandomizedSVD, svd
@@ -24,7 +24,7 @@ from sketchlin.sketches import (
 )
 from sketchlin.spectral.clustering import spectral_clustering
 from sketchlin.spectral.embedding import EmbeddingResult, spectral_embedding
-from sketchlin.spectral.segmentation import segment_image
+from sketchlin.spectral.segmentation.segment import segment_image
 from sketchlin.storage import load, save
 
 __all__ = [
@@ -60,3 +60,5 @@ __all__ = [
     "spectral_embedding",
     "svd",
 ]
+
+_moved.keep_released_names()

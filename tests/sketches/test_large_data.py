@@ -16,7 +16,7 @@ import zarr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sketchlin as sl
-from sketchlin.sketches import products
+from sketchlin.sketches.projections import products
 from tests._operands.test_dask import CHUNKINGS
 from tests.lowrank.checks import normal
 from tests.sketches.kinds import (

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sketchlin as sl
 from sketchlin._linalg.hadamard import HadamardTransform
-from sketchlin.sketches import products, sections
+from sketchlin.sketches.projections import products, sections
 from tests.lowrank.checks import CONTAINERS, normal
 from tests.sketches.kinds import PROJECTIONS, STREAMING_PROJECTIONS, assert_close
 

@@ -10,12 +10,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands.base import Operand
-from sketchlin._operands.dense import DenseOperand
-from sketchlin._operands.frame import frame_operand
+from sketchlin._operands.containers.dense import DenseOperand
+from sketchlin._operands.containers.frame import frame_operand
+from sketchlin._operands.containers.operator import OperatorOperand
+from sketchlin._operands.containers.sliced import SlicedOperand
+from sketchlin._operands.containers.sparse import SparseOperand
 from sketchlin._operands.masked import without_mask
-from sketchlin._operands.operator import OperatorOperand
-from sketchlin._operands.sliced import SlicedOperand
-from sketchlin._operands.sparse import SparseOperand
 
 
 def is_stream(data: Any) -> bool:
@@ -59,7 +59,7 @@ def _wrap(data: Any, name: str, batch: bool) -> Operand:
     if is_instance(data, "pandas", "DataFrame"):
         return frame_operand(data, name)
     if is_instance(data, "dask.array", "Array"):
-        from sketchlin._operands.dask import DaskOperand
+        from sketchlin._operands.containers.dask import DaskOperand
 
         return DaskOperand(_with_two_axes(data, name, batch), name)
     if scipy.sparse.issparse(data):

@@ -13,10 +13,10 @@ from sketchlin._linalg.seeds import as_generator, gaussian
 from sketchlin._linalg.small import adjoint, descending_eigh, sign_factors
 from sketchlin._linalg.types import Array, Matrix, Seed, double_dtype, epsilon
 from sketchlin._operands import Operand, as_operand, show_progress
-from sketchlin.lowrank.decomposition import Decomposition, decompose
-from sketchlin.lowrank.factors import is_resolved, orthonormal_rows
-from sketchlin.lowrank.goal import Goal
-from sketchlin.lowrank.options import check_options
+from sketchlin._solvers.decomposition import Decomposition, decompose
+from sketchlin._solvers.factors import is_resolved, orthonormal_rows
+from sketchlin._solvers.goal import Goal
+from sketchlin._solvers.options import check_options
 
 # Asymmetry up to this share of the norm is taken for rounding, perhaps of an earlier precision.
 _ASYMMETRY = 1e-6

@@ -10,11 +10,11 @@ from sketchlin._linalg.small import sign_factors, thin_svd
 from sketchlin._linalg.types import Array, DType, Matrix, double_dtype, epsilon, real_dtype
 from sketchlin._operands import Operand, as_operand, blocks
 from sketchlin._operands.base import BLOCK_ENTRIES
-from sketchlin._operands.magnitude import largest_entry, rescaled, unit_exponent
 from sketchlin._operands.progress import report_pass
-from sketchlin.lowrank.accuracy import FLOOR, Tolerance
-from sketchlin.lowrank.goal import Goal
-from sketchlin.lowrank.options import Options, check_rank_fits
+from sketchlin._operands.views.rescaled import largest_entry, rescaled, unit_exponent
+from sketchlin._solvers.accuracy import FLOOR, Tolerance
+from sketchlin._solvers.goal import Goal
+from sketchlin._solvers.options import Options, check_rank_fits
 from sketchlin.lowrank.pca_result import PCAResult, check_same_columns
 from sketchlin.lowrank.scatter import Scatter, scatter_for
 

@@ -9,14 +9,14 @@ from sketchlin._linalg.checks import check_flag
 from sketchlin._linalg.seeds import as_generator, check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed, epsilon, real_dtype
 from sketchlin._operands import Operand, as_operand, is_stream, show_progress
-from sketchlin._operands.affine import standardized
 from sketchlin._operands.statistics import column_means, column_spreads, refined_means
-from sketchlin.lowrank.decomposition import Decomposition, decompose
+from sketchlin._operands.views.standardized import standardized
+from sketchlin._solvers.decomposition import Decomposition, decompose
+from sketchlin._solvers.options import check_goal, check_options, check_rank_fits
 from sketchlin.lowrank.fitted import DecompositionSketch
 from sketchlin.lowrank.one_pass import pca_of_stream
-from sketchlin.lowrank.options import check_goal, check_options, check_rank_fits
 from sketchlin.lowrank.pca_result import PCAResult
-from sketchlin.sketches.projection import Projection
+from sketchlin.sketches.projections.project import Projection
 
 # Summing loses up to 1e-12 of a mean. That adds in squares, so larger values cannot feel it.
 _MEAN_NOISE = 1e-7

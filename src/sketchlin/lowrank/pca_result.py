@@ -9,8 +9,8 @@ from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, Matrix, Rows, epsilon
 from sketchlin._operands import Block, Operand, as_operand, blocks, show_progress
-from sketchlin._operands.affine import standardized
-from sketchlin.lowrank.accuracy import PROMISED_FLOOR
+from sketchlin._operands.views.standardized import standardized
+from sketchlin._solvers.accuracy import PROMISED_FLOOR
 
 
 @dataclass(frozen=True, eq=False, repr=False)

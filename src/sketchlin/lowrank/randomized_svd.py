@@ -7,11 +7,11 @@ import numpy as np
 from sketchlin._linalg.seeds import as_generator, check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import as_operand, show_progress
-from sketchlin.lowrank.decomposition import decompose
+from sketchlin._solvers.decomposition import decompose
+from sketchlin._solvers.options import check_goal, check_options
 from sketchlin.lowrank.fitted import DecompositionSketch
-from sketchlin.lowrank.options import check_goal, check_options
 from sketchlin.lowrank.svd_result import SVDResult
-from sketchlin.sketches.projection import Projection
+from sketchlin.sketches.projections.project import Projection
 
 
 def svd(

@@ -8,8 +8,8 @@ from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.small import adjoint, triangle
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import blocks
-from sketchlin.lowrank.exact import GRAM_NOISE, leading_eigenpairs
-from sketchlin.lowrank.goal import Goal
+from sketchlin._solvers.exact import GRAM_NOISE, leading_eigenpairs
+from sketchlin._solvers.goal import Goal
 from sketchlin.sketches.frequent_directions import FrequentDirections
 
 _WIDEST_TRIANGLE = 128

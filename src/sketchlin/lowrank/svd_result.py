@@ -12,7 +12,7 @@ from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, Matrix, Rows, epsilon, floating_dtype
 from sketchlin._operands.masked import without_mask
-from sketchlin.lowrank.accuracy import PROMISED_FLOOR
+from sketchlin._solvers.accuracy import PROMISED_FLOOR
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ from sketchlin._linalg.lanczos import hermitian_norm
 from sketchlin._linalg.small import sign_factors, thin_svd
 from sketchlin._linalg.types import Array, Matrix, double_dtype, epsilon
 from sketchlin._operands import Operand, as_operand, blocks
-from sketchlin._operands.magnitude import rescaled, within_range
+from sketchlin._operands.views.rescaled import rescaled, within_range
 
 
 class SketchBase(Summarized):

@@ -7,9 +7,9 @@ import numpy as np
 from sketchlin._linalg.checks import check_finite, check_real
 from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._operands import Block, Operand, blocks
-from sketchlin._operands.magnitude import is_moderate
+from sketchlin._operands.views.rescaled import is_moderate
 from sketchlin.sketches.buffer import Buffer
-from sketchlin.sketches.products import overflow_error
+from sketchlin.sketches.projections.products import overflow_error
 from sketchlin.sketches.streaming import Commit, StreamingBase
 
 # Up to this many columns for each row of the sketch, a Gram matrix is the faster buffer.

@@ -7,9 +7,9 @@ import numpy as np
 from sketchlin._linalg.checks import check_choice, check_integer, check_real
 from sketchlin._linalg.types import Array, Matrix, epsilon, floating_dtype
 from sketchlin._operands import as_operand
-from sketchlin._operands.affine import standardized
 from sketchlin._operands.statistics import column_means
-from sketchlin.lowrank.accuracy import TIGHTEST_TOL
+from sketchlin._operands.views.standardized import standardized
+from sketchlin._solvers.accuracy import TIGHTEST_TOL
 from sketchlin.lowrank.pca import pca
 from sketchlin.sklearn._base import as_seed
 from sketchlin.sklearn._components import CentredComponents, Components, rank_or_variance

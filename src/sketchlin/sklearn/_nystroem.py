@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from sketchlin._linalg.checks import check_choice, check_integer
 from sketchlin._linalg.types import Array, Matrix
-from sketchlin._operands.kernel_matrix import KernelMatrix
-from sketchlin.lowrank.nystrom import nystrom
+from sketchlin.kernels.kernel_matrix import KernelMatrix
+from sketchlin.kernels.nystrom import nystrom
 from sketchlin.sklearn._base import Transformer, as_seed
 
 

@@ -11,8 +11,8 @@ from sketchlin._linalg.checks import check_choice, check_finite, check_integer
 from sketchlin._linalg.types import Array, Matrix, floating_dtype
 from sketchlin._operands.blocks import to_dense
 from sketchlin.bounds import jl_dimension
-from sketchlin.sketches.projection import Projection, as_projection
-from sketchlin.sketches.sparse import SparseProjection
+from sketchlin.sketches.projections.project import Projection, as_projection
+from sketchlin.sketches.projections.sparse import SparseProjection
 from sketchlin.sklearn._base import Transformer, as_seed
 
 

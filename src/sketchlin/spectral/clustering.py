@@ -7,8 +7,8 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, Matrix, Rows, Seed
 from sketchlin._operands import Block, show_progress
-from sketchlin._operands.distances import row_squares
-from sketchlin._operands.kernels import block_rows
+from sketchlin.kernels.distances import row_squares
+from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral.affinity import ROUGH
 from sketchlin.spectral.kmeans import kmeans, nearest
 from sketchlin.spectral.model import LandmarkModel, checked_points, fit_landmarks

@@ -10,8 +10,8 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, DType, Matrix, Rows, Seed, epsilon
 from sketchlin._operands import Block, Operand, as_operand, show_progress
-from sketchlin._operands.kernels import as_points, block_rows
 from sketchlin._operands.signs import column_signs
+from sketchlin.kernels.functions import as_points, block_rows
 from sketchlin.spectral.affinity import Landmarks
 from sketchlin.spectral.model import checked_points, fit_landmarks
 

@@ -7,11 +7,11 @@ import numpy as np
 from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_integer, check_real
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Block, Operand, as_operand, blocks
-from sketchlin._operands.distances import Closeness, decay, typical_distance
-from sketchlin._operands.kernel_matrix import KernelMatrix
-from sketchlin._operands.kernels import as_points, block_rows
+from sketchlin.kernels.distances import Closeness, decay, typical_distance
+from sketchlin.kernels.functions import as_points, block_rows
+from sketchlin.kernels.kernel_matrix import KernelMatrix
 from sketchlin.spectral.affinity import Landmarks, place_landmarks
-from sketchlin.spectral.cuts import cut_vectors
+from sketchlin.spectral.segmentation.cuts import cut_vectors
 
 _SAMPLE_PER_LANDMARK = 16
 _MOST_SAMPLE_ENTRIES = 2**25

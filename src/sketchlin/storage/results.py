@@ -4,11 +4,11 @@ import functools
 from typing import Any
 
 from sketchlin._linalg.checks import check_choice
-from sketchlin._operands.kernels import KERNEL_NAMES, Kernel
+from sketchlin.kernels.functions import KERNEL_NAMES, Kernel
+from sketchlin.kernels.nystrom import Nystrom
+from sketchlin.kernels.nystrom_features import FeatureMap
+from sketchlin.kernels.nystrom_result import NystromResult
 from sketchlin.lowrank.eigh import EighResult
-from sketchlin.lowrank.nystrom import Nystrom
-from sketchlin.lowrank.nystrom_features import FeatureMap
-from sketchlin.lowrank.nystrom_result import NystromResult
 from sketchlin.lowrank.pca import PowerPCA
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.randomized_svd import RandomizedSVD

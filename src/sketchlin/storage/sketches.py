@@ -20,7 +20,7 @@ from sketchlin.sketches import (
 )
 from sketchlin.sketches.buffer import Buffer
 from sketchlin.sketches.coverage import Coverage
-from sketchlin.sketches.pool import Pool
+from sketchlin.sketches.sampling.pool import Pool
 from sketchlin.storage.fields import (
     COUNT,
     FLAG,

@@ -1,0 +1,1 @@
+"""The operands of users' containers, one file each."""

@@ -1,0 +1,272 @@
+"""Dask arrays. Work runs where the chunks are, and only small states travel."""
+
+import copy
+import functools
+import itertools
+import operator
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import dask.array
+import numpy as np
+import scipy.sparse
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from sketchlin._linalg.threads import serial
+from sketchlin._linalg.types import Array, DType, Rows, floating_dtype
+from sketchlin._operands import blocks
+from sketchlin._operands.base import BlockMap, Operand, add_terms, stack
+from sketchlin._operands.blocks import Block
+from sketchlin._operands.containers.dask_run import as_graph, compute
+from sketchlin._operands.containers.dense import DenseOperand
+from sketchlin._operands.containers.sparse import SparseOperand
+from sketchlin._operands.masked import without_mask
+
+State = TypeVar("State")
+
+_TREE_FAN_IN = 8
+# A task holds a stripe: all the chunks that share some rows.
+_MOST_STRIPE_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Turns a stripe's chunks into blocks, on the worker that holds them."""
+
+    name: str
+    dtype: DType
+    flipped: bool = False
+    changes: tuple[BlockMap, ...] = ()
+
+    def blocks(
+        self, chunks: list[Any], first: int, rows: int | None
+    ) -> Iterator[tuple[Block, int]]:
+        stripe = self._stripe([_plain(chunk, self.name) for chunk in chunks])
+        for block, offset in stripe.blocks(rows=rows):
+            block = blocks.cast(block, self.dtype)
+            for change in self.changes:
+                block = change(block, first + offset)
+            yield block, first + offset
+
+    def _stripe(self, chunks: list[Any]) -> Operand:
+        if self.flipped:
+            chunks = [chunk.T.conj() if self.dtype.kind == "c" else chunk.T for chunk in chunks]
+        if not any(scipy.sparse.issparse(chunk) for chunk in chunks):
+            return DenseOperand(np.hstack(chunks) if len(chunks) > 1 else chunks[0], self.name)
+        if len(chunks) > 1:
+            chunks = [scipy.sparse.hstack([scipy.sparse.coo_array(chunk) for chunk in chunks])]
+        return SparseOperand(chunks[0], self.name)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One graph node for what all tasks share, so that a worker receives it once."""
+
+    reader: _Reader
+    rows: int | None
+    functions: tuple[Callable[..., Any], ...]
+
+
+class DaskOperand(Operand):
+    in_memory = False
+
+    def __init__(self, array: Any, name: str = "A") -> None:
+        dtype = floating_dtype(array.dtype, name)
+        if np.isnan(array.shape).any():
+            array = _with_known_chunks(array)
+        super().__init__(array.shape, dtype)
+        self.is_sparse = not isinstance(array._meta, np.ndarray)
+        self.reader = _Reader(name, dtype)
+        if array.numblocks[1] > 1 and not self._affords_stripes(array.chunks[0], self.shape[1]):
+            most = max(1, _MOST_STRIPE_BYTES // (2 * self.shape[1] * dtype.itemsize))
+            array = array.rechunk({0: _split_chunks(array.chunks[0], most)})
+        self.array = array
+        graph = array.__dask_graph__()
+        self.is_persisted = len(graph.layers) == 1 and not dask.istask(graph[array.name, 0, 0])
+
+    def adjoint(self) -> Operand | None:
+        flipped = not self.reader.flipped
+        if not self._affords_stripes(self.array.chunks[flipped], self.shape[0]):
+            return None
+        changes = tuple(change.adjoint() for change in self.reader.changes)
+        other = copy.copy(self)
+        other.shape = self.shape[1], self.shape[0]
+        other.reader = replace(self.reader, flipped=flipped, changes=changes)
+        return other
+
+    def mapped(self, change: BlockMap) -> Operand:
+        other = copy.copy(self)
+        other.reader = replace(self.reader, changes=(*self.reader.changes, change))
+        return other
+
+    def row_ranges(self, rows: int | None = None) -> list[tuple[int, int]]:
+        return [(start, stop) for start, stop, _ in self._stripes()]
+
+    def read(self, start: int, stop: int) -> Block:
+        def pick(found: list[Block], block: Block, first: int) -> list[Block]:
+            return [*found, block[max(start - first, 0) : max(stop - first, 0)]]
+
+        leaves = [
+            (end - first, _fold_stripe, first, chunks)
+            for first, end, chunks in self._stripes()
+            if first < stop and end > start
+        ]
+        job = _Job(self.reader, None, (list, pick, operator.add))
+        return stack(self._reduce(job, leaves, [self.array]))
+
+    def fold(
+        self,
+        init: Callable[[], State],
+        step: Callable[[State, Block, int], State],
+        merge: Callable[[State, State], State],
+        *,
+        rows: int | None = None,
+    ) -> State:
+        self.tally.passes += 1
+        job = _Job(self.reader, rows, (init, step, merge))
+        leaves = [
+            (stop - start, _fold_stripe, start, chunks) for start, stop, chunks in self._stripes()
+        ]
+        state: State = self._reduce(job, leaves, [self.array]) if leaves else init()
+        return state
+
+    def left_times(self, Y: Rows) -> Array:
+        self.tally.passes += 1
+        Y = dask.array.asarray(Y).rechunk((self._heights(), -1))
+        leaves = [
+            (stop - start, _left_times_stripe, start, chunks, TaskRef((Y.name, index, 0)))
+            for index, (start, stop, chunks) in enumerate(self._stripes())
+        ]
+        product: Array = self._reduce(
+            _Job(self.reader, None, (add_terms,)), leaves, [self.array, Y]
+        )
+        return product
+
+    def map_rows(
+        self,
+        fill: Callable[[Block, int, Array], object],
+        width: int | None,
+        dtype: Any,
+        *,
+        rows: int | None = None,
+    ) -> Rows:
+        self.tally.passes += 1
+        name = f"sketchlin-rows-{uuid.uuid4().hex}"
+        tail = () if width is None else (width,)
+        job = DataNode(f"job-{name}", _Job(self.reader, rows, (fill,)))
+        tasks = [job]
+        for index, (start, stop, chunks) in enumerate(self._stripes()):
+            task = functools.partial(_fill_stripe, (stop - start, *tail), np.dtype(dtype))
+            key = (name, index, *(0 for _ in tail))
+            tasks.append(Task(key, task, TaskRef(job.key), start, chunks))
+        return dask.array.Array(
+            as_graph(name, tasks, [self.array]),
+            name,
+            (self._heights(), *((length,) for length in tail)),
+            meta=np.empty((0,) * (1 + len(tail)), dtype),
+        )
+
+    def keep(self, output: Rows) -> Rows:
+        return output.persist()
+
+    def as_rows(self, array: Array) -> Rows:
+        return dask.array.from_array(array, chunks=(self._heights(), *array.shape[1:]))
+
+    def _affords_stripes(self, heights: tuple[int, ...], width: int) -> bool:
+        return self.is_sparse or max(heights) * width * self.dtype.itemsize <= _MOST_STRIPE_BYTES
+
+    def _heights(self) -> tuple[int, ...]:
+        return tuple(stop - start for start, stop, _ in self._stripes())
+
+    def _stripes(self) -> list[tuple[int, int, Any]]:
+        """The first row, end and references to the chunks of each stripe that has rows."""
+        flipped, name = self.reader.flipped, self.array.name
+        heights, widths = self.array.chunks[::-1] if flipped else self.array.chunks
+        across = [j for j, width in enumerate(widths) if width]
+        edges = itertools.pairwise(itertools.accumulate(map(int, heights), initial=0))
+        return [
+            (start, stop, _references((name, j, i) if flipped else (name, i, j) for j in across))
+            for i, (start, stop) in enumerate(edges)
+            if stop > start
+        ]
+
+    def _reduce(self, job: _Job, leaves: list[Any], sources: list[Any]) -> Any:
+        """Run the leaves, and merge their results by a tree with the job's last function.
+
+        A leaf is the number of rows that it covers, a function, and its arguments after the job.
+        """
+        name = f"sketchlin-fold-{uuid.uuid4().hex}"
+        shared = DataNode(f"job-{name}", job)
+        level = [
+            Task((name, 0, index), function, TaskRef(shared.key), *arguments)
+            for index, (_, function, *arguments) in enumerate(leaves)
+        ]
+        heights = {task.key: leaf[0] for task, leaf in zip(level, leaves, strict=True)}
+        tasks, depth = [shared, *level], 0
+        while len(level) > 1:
+            keys, depth = [task.key for task in level], depth + 1
+            groups = [keys[i : i + _TREE_FAN_IN] for i in range(0, len(keys), _TREE_FAN_IN)]
+            level = [
+                Task((name, depth, index), _merge_group, TaskRef(shared.key), _references(group))
+                for index, group in enumerate(groups)
+            ]
+            tasks += level
+        return compute(name, tasks, sources, level[0].key, heights)
+
+
+def _references(keys: Iterable[Any]) -> Any:
+    return List(*(TaskRef(key) for key in keys))
+
+
+def _fold_stripe(job: _Job, start: int, chunks: list[Any]) -> Any:
+    init, step, _ = job.functions
+    with serial():
+        state = init()
+        for block, first in job.reader.blocks(chunks, start, job.rows):
+            state = step(state, block, first)
+    return state
+
+
+def _left_times_stripe(job: _Job, start: int, chunks: list[Any], Y: Array) -> Any:
+    with serial():
+        terms = (
+            blocks.left_times(block, Y[first - start : first - start + block.shape[0]])
+            for block, first in job.reader.blocks(chunks, start, job.rows)
+        )
+        return functools.reduce(add_terms, terms)
+
+
+def _fill_stripe(
+    shape: tuple[int, ...], dtype: DType, job: _Job, start: int, chunks: list[Any]
+) -> Array:
+    output = np.empty(shape, dtype)
+    with serial():
+        for block, first in job.reader.blocks(chunks, start, job.rows):
+            job.functions[0](block, first, output[first - start : first - start + block.shape[0]])
+    return output
+
+
+def _merge_group(job: _Job, states: list[Any]) -> Any:
+    # A merge may change its first argument, and Dask may rerun this task on the same inputs.
+    with serial():
+        return functools.reduce(job.functions[-1], states[1:], copy.deepcopy(states[0]))
+
+
+def _plain(chunk: Any, name: str) -> Any:
+    """A chunk as a NumPy or SciPy array; PyData's sparse arrays convert themselves."""
+    if scipy.sparse.issparse(chunk):
+        return chunk
+    if hasattr(chunk, "to_scipy_sparse"):
+        return chunk.to_scipy_sparse()
+    return np.asarray(without_mask(chunk, name))
+
+
+def _with_known_chunks(array: Any) -> Any:
+    # On a copy, because Dask fills the sizes in place.
+    return copy.copy(array).compute_chunk_sizes()
+
+
+def _split_chunks(heights: tuple[int, ...], most: int) -> tuple[int, ...]:
+    return tuple(min(most, height - i) for height in heights for i in range(0, height, most))

@@ -1,0 +1,1 @@
+"""Operands that change another as it is read."""

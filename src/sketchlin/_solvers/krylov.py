@@ -1,0 +1,121 @@
+"""Block Lanczos on AᴴA, with full reorthogonalization and thick restarts."""
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_fits_in_memory
+from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize, project_out
+from sketchlin._linalg.seeds import gaussian
+from sketchlin._linalg.small import adjoint, descending_eigh
+from sketchlin._linalg.types import Array, double_dtype, epsilon
+from sketchlin._solvers.accuracy import RitzPairs
+from sketchlin._solvers.gram import Gram
+
+# Residuals under this many times eps·σ₁² may be rounding errors.
+_RANK_NOISE = 64
+
+
+def basis_limit(rank: int, block: int) -> int:
+    """The most vectors kept before a restart."""
+    return 4 * rank + min(12 * block, 256 + 4 * block)
+
+
+class BlockLanczos:
+    """Grows an orthonormal basis of the Krylov space of `start`, outside the `locked` rows."""
+
+    most_steps = 1000
+
+    def __init__(
+        self, gram: Gram, start: Array, locked: Array, generator: np.random.Generator
+    ) -> None:
+        self.gram = gram
+        self.generator = generator
+        self.block = len(start)
+        self.size = 0
+        self._offset = len(locked)
+        self._room = gram.size - len(locked)
+        self._rows = locked
+        self._start = self._next = orthonormalize(start, generator, against=locked)[0]
+        dtype = double_dtype(gram.dtype)
+        self._projected = np.zeros((0, 0), dtype)  # Q AᴴA Qᴴ; only its lower triangle is kept.
+        self._overlap = np.zeros((self.block, 0), dtype)  # The start block in the basis.
+        self._coupling = np.zeros((0, 0), dtype)  # The last block's residual in the next block.
+        self._rotation = np.zeros((0, 0), dtype)
+        self._recent = 0  # Rows before this one have no part in the next product, but for rounding.
+        self._restarted = False
+
+    @property
+    def is_complete(self) -> bool:
+        return self.size == self._room
+
+    @property
+    def is_closing(self) -> bool:
+        """Whether the residuals have lost rank, so that a step or two would exhaust the space."""
+        noise = _RANK_NOISE * epsilon(self.gram.dtype) * np.abs(self._projected.diagonal()).max()
+        rank = int((np.linalg.svdvals(self._coupling) > noise).sum())
+        return 0 < rank <= self.block // 2
+
+    def step(self, rank: int) -> None:
+        """Apply AᴴA to one more block. `rank` sets how large the basis may grow."""
+        limit = basis_limit(rank, self.block)
+        if self.size + len(self._next) > limit:
+            self._restart(rank + self.block + (limit - rank) // 4)
+        old, new = self.size, self.size + len(self._next)
+        self._reserve(new, limit)
+        basis = self._rows[self._offset : self._offset + new]
+        basis[old:] = self._next
+        product = self.gram.apply(self._next)
+        if self._offset:  # The locked values magnify rounding errors far above those that are left.
+            project_out(product, self._rows[: self._offset])
+
+        weights = np.zeros((new - old, new), self._projected.dtype)
+        weights[:, self._recent :] = project_out(product, basis[self._recent :])
+        width = min(self.block, self._room - new)
+        fresh = product.copy() if width == len(product) else self._random_rows(width)
+        if width:
+            everything = self._rows[: self._offset + new]
+            if width < len(product):
+                weights += project_out(product, everything)[:, self._offset :]
+            fresh, rest = orthonormalize(fresh, self.generator, against=everything)
+            if width == len(product):
+                weights += rest[:, self._offset :]
+
+        projected = np.zeros((new, new), weights.dtype)
+        projected[:old, :old], projected[old:] = self._projected, weights
+        overlap = np.eye(self.block, new - old, old)
+        if self._restarted:
+            overlap = inner_products(self._start, self._next)
+        self._overlap = np.hstack([self._overlap, overlap])
+        self._coupling = inner_products(product, fresh)
+        self._projected, self._next, self._recent, self.size = projected, fresh, old, new
+
+    def ritz_pairs(self) -> RitzPairs:
+        values, self._rotation = descending_eigh(self._projected)
+        last = self._rotation[self.size - len(self._coupling) :]
+        residuals = np.linalg.norm(adjoint(last) @ self._coupling, axis=1)
+        overlaps = np.linalg.norm(self._overlap @ self._rotation, axis=0)
+        return RitzPairs(values, residuals, overlaps**2 * self._room / self.block, self.block)
+
+    def ritz_vectors(self, count: int) -> Array:
+        """The leading vectors of the latest `ritz_pairs`, as rows."""
+        basis = self._rows[self._offset : self._offset + self.size]
+        return combine(adjoint(self._rotation[:, :count]), basis)
+
+    def _restart(self, keep: int) -> None:
+        values = self.ritz_pairs().values[:keep]
+        self._rows[self._offset : self._offset + keep] = self.ritz_vectors(keep)
+        self._overlap = self._overlap @ self._rotation[:, :keep]
+        self._projected = np.diag(values).astype(self._projected.dtype)
+        self.size, self._recent, self._restarted = keep, 0, True
+
+    def _reserve(self, size: int, limit: int) -> None:
+        if self._offset + size <= len(self._rows):
+            return
+        capacity = min(max(limit, 3 * size // 2), self._room)
+        shape = (self._offset + capacity, self.gram.size)
+        check_fits_in_memory("The Krylov basis", shape, self.gram.dtype, "ask for a smaller rank")
+        rows = np.empty(shape, self.gram.dtype)
+        rows[: self._offset + self.size] = self._rows[: self._offset + self.size]
+        self._rows = rows
+
+    def _random_rows(self, count: int) -> Array:
+        return gaussian(self.generator, (count, self.gram.size), self.gram.dtype)

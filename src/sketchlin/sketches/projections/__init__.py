@@ -1,0 +1,1 @@
+"""Sketches that multiply by a random matrix."""

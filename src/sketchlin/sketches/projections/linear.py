@@ -1,0 +1,105 @@
+"""The base class of the projections: the sketch B = SA."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from sketchlin._linalg.checks import check_integer
+from sketchlin._linalg.types import Array, Matrix, Rows
+from sketchlin._operands import Operand, as_operand, show_progress
+from sketchlin.sketches.projections import products
+from sketchlin.sketches.projections.sections import RandomMatrix
+from sketchlin.sketches.streaming import Commit, RandomStreamingBase
+
+# A batch with more entries than this many sketches can afford a temporary sketch for each thread.
+_IN_PLACE_SKETCHES = 4
+
+
+class Projection(RandomStreamingBase):
+    """A random matrix S with `size` rows, scaled so that E[SᴴS] = I.
+
+    S is real, and fixed when the object is made. Its columns are generated from the seed as they
+    are needed, so it takes any length and is never stored.
+    """
+
+    def project(self, X: Matrix, *, progress: bool = False) -> Rows:
+        """Shorten each row of `X` to `size` columns, nearly keeping lengths and distances.
+
+        Every call uses the same S, so later data lands in the same space as earlier data. The
+        sketch itself (`matrix`, `n_rows`) is neither needed nor changed.
+
+        Parameters
+        ----------
+        X : matrix of shape (n, d), or one row of shape (d,)
+            Dense, sparse, on disk or in Dask.
+        progress : bool
+            Show a progress bar. Needs the ``sketchlin[progress]`` extra.
+
+        Returns
+        -------
+        ndarray of shape (n, size), or (size,) for one row
+            ``X @ S.T``; a lazy Dask array for Dask input.
+        """
+        operand = as_operand(X, "X", batch=True)
+        with show_progress(progress, "project"):
+            Y = products.shorten_rows(self._random_matrix(operand.shape[1]), operand)
+        return Y[0] if operand.shape[0] == 1 and np.ndim(X) == 1 else Y
+
+    def operator(self, n: int) -> LinearOperator:
+        """S as a `scipy.sparse.linalg.LinearOperator` of shape (size, n), with its adjoint.
+
+        ``operator(n) @ A`` equals ``fit(A).matrix``, and ``operator(d) @ x`` equals ``project(x)``.
+        """
+        n = check_integer("n", n)
+        return products.ProjectionOperator(self._random_matrix(n), n)
+
+    @abstractmethod
+    def _random_matrix(self, length: int) -> RandomMatrix:
+        """S, for vectors of `length` entries. Only an orthogonal S depends on it."""
+
+    def _matrix(self) -> Array:
+        total: Array = self._state
+        return total.copy()
+
+    def _prepare(self, operand: Operand, start: int, name: str) -> Commit:
+        S = self._random_matrix(operand.shape[0])
+        if self._can_add_in_place(operand):
+            return lambda: self._add_in_place(S, operand, start)
+        total = products.shorten_columns(S, operand, start, name)
+        if self._state is not None:
+            total = self._sum_with(total, name)
+        return lambda: total
+
+    def _can_add_in_place(self, operand: Operand) -> bool:
+        """Whether the batch is small, and adding it can neither fail nor overflow."""
+        total = self._state
+        if total is None or not (operand.in_memory and operand.has_entries):
+            return False
+        if operand.stored_entries > _IN_PLACE_SKETCHES * total.size:
+            return False
+        with np.errstate(all="ignore"):
+            return np.can_cast(operand.dtype, total.dtype) and math.isfinite(operand.squared_norm())
+
+    def _add_in_place(self, S: RandomMatrix, operand: Operand, start: int) -> Any:
+        for block, offset in operand.blocks(rows=products.tall_block_rows(operand)):
+            products.add_product(S, block, start + offset, self._state)
+        return self._state
+
+    def _merged(self, state: Array) -> Array:
+        return state.copy() if self._state is None else self._sum_with(state, "other")
+
+    def _sum_with(self, addend: Array, name: str) -> Array:
+        with np.errstate(over="ignore"):
+            total: Array = np.add(self._state, addend, order="C")
+        if not np.isfinite(total).all():
+            raise products.overflow_error(name, total.dtype)
+        return total
+
+    def __copy__(self) -> "Projection":
+        """Updates change the state in place, so even a shallow copy needs its own."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _state=None if self._state is None else self._matrix())
+        return twin

@@ -1,0 +1,156 @@
+"""Passes that multiply an operand by a random matrix, from either side."""
+
+import functools
+import threading
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from sketchlin._linalg.checks import check_finite, check_fits_in_memory
+from sketchlin._linalg.types import Array, DType, Rows, floating_dtype
+from sketchlin._operands import Block, Operand, as_operand
+from sketchlin._operands.blocks import cast, to_dense
+from sketchlin.sketches.projections.sections import RandomMatrix, Section
+
+# `shorten_rows` generates an S of up to this many entries once, and a larger one for each block.
+_MOST_HELD_ENTRIES = 2**24
+_COPIED_ENTRIES = 2**21
+_VIEWED_ENTRIES = 2**25
+
+
+def shorten_columns(S: RandomMatrix, operand: Operand, start: int = 0, name: str = "A") -> Array:
+    """``S[:, start : start + n] @ A``, in one pass."""
+    shape = S.size, operand.shape[1]
+    check_fits_in_memory(f"A sketch of size={S.size}", shape, operand.dtype, "pass a smaller size")
+    if not operand.has_entries:
+        Y = _transpose_times(S, np.eye(S.size, dtype=operand.dtype), start, operand.shape[0])
+        total: Any = operand.left_times(Y)
+    else:
+        step = functools.partial(_add_block, S, start, name)
+        total = operand.fold(lambda: None, step, _add_totals, rows=tall_block_rows(operand))
+    if not np.isfinite(total).all():
+        operand.sum_blocks(lambda block, _: check_finite(block, name))
+        raise overflow_error(name, operand.dtype)
+    return np.ascontiguousarray(total)
+
+
+def add_product(
+    S: RandomMatrix, block: Block, start: int, total: Array, *, add: bool = True
+) -> None:
+    """Add ``S[:, start : start + m] @ block`` to `total`, or overwrite it."""
+    sparse, stop = not isinstance(block, np.ndarray), start + block.shape[0]
+    block = cast(block, total.dtype)
+    for low, high in S.spans(start, stop, sparse_data=sparse):
+        part = block if (low, high) == (start, stop) else block[low - start : high - start]
+        section = S.section(low, high, total.dtype, sparse_data=sparse)
+        section.multiply(part, total, add=add or low > start)
+
+
+def shorten_rows(S: RandomMatrix, operand: Operand) -> Rows:
+    """``X @ Sᵀ``, in one pass."""
+    if not operand.has_entries:
+        longest = max(operand.shape), S.size
+        check_fits_in_memory("The projection", longest, operand.dtype, "pass a smaller size")
+        identity = np.eye(S.size, dtype=operand.dtype)
+        product = operand.times(_transpose_times(S, identity, 0, operand.shape[1]).T)
+        check_finite(product, "X")
+        return product
+    fill = _RowShortener(S, operand.shape[1], operand.dtype)
+    return operand.map_rows(fill, S.size, operand.dtype, rows=tall_block_rows(operand))
+
+
+def tall_block_rows(operand: Operand) -> int | None:
+    """Rows in a block, for a pass that has a fixed cost for each block."""
+    n, d = operand.shape
+    if operand.is_sparse or not operand.has_entries or n * d <= 2**18:
+        return None
+    if not operand.in_memory:  # Never split the container's own chunks.
+        return max(_COPIED_ENTRIES // d, operand.row_ranges()[0][1])
+    is_view = np.may_share_memory(operand.read(0, min(n, 2)), operand.read(0, min(n, 2)))
+    entries = _VIEWED_ENTRIES if is_view else _COPIED_ENTRIES
+    return min(max(16, entries // d), -(-n // 2))
+
+
+def overflow_error(name: str, dtype: DType) -> ValueError:
+    return ValueError(f"The sketch of {name} overflows {dtype}; scale the data down first.")
+
+
+class ProjectionOperator(LinearOperator):  # type: ignore[misc]
+    """The first `n` columns of S. Products keep the precision of what they multiply."""
+
+    def __init__(self, S: RandomMatrix, n: int) -> None:
+        super().__init__(np.dtype(np.float64), (S.size, n))
+        self._S = S
+
+    def _matmat(self, X: Any) -> Array:
+        if not X.shape[1]:
+            return np.empty((self.shape[0], 0), floating_dtype(X.dtype, "X"))
+        return shorten_columns(self._S, as_operand(X, "X"), name="X")
+
+    def _rmatmat(self, Y: Any) -> Array:
+        dense = np.asarray(to_dense(Y), floating_dtype(Y.dtype, "X"))
+        return _transpose_times(self._S, dense, 0, self.shape[1])
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self._rmatmat(y.reshape(-1, 1))
+
+
+def _transpose_times(S: RandomMatrix, Y: Array, start: int, n: int) -> Array:
+    shape = n, Y.shape[1]
+    check_fits_in_memory(f"A product of shape {shape}", shape, Y.dtype, "use fewer columns")
+    out = np.empty(shape, Y.dtype)
+    for low, high in S.spans(start, start + n, sparse_data=False):
+        section = S.section(low, high, Y.dtype, sparse_data=False)
+        out[low - start : high - start] = section.transpose_times(Y)
+    return out
+
+
+def _add_block(
+    S: RandomMatrix, offset: int, name: str, total: Array | None, block: Block, start: int
+) -> Array:
+    if S.has_empty_columns:
+        check_finite(block, name)
+    out = np.empty((S.size, block.shape[1]), block.dtype) if total is None else total
+    with np.errstate(all="ignore"):
+        add_product(S, block, offset + start, out, add=total is not None)
+    return out
+
+
+def _add_totals(earlier: Any, later: Any) -> Any:
+    with np.errstate(all="ignore"):
+        earlier += later
+    return earlier
+
+
+class _RowShortener:
+    """Fills blocks of ``X @ Sᵀ``. It pickles without S, so each Dask worker generates its own."""
+
+    def __init__(self, S: RandomMatrix, width: int, dtype: DType) -> None:
+        self.S, self.width, self.dtype = S, width, dtype
+        self._held: dict[bool, Section] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.S, self.width, self.dtype)
+
+    def __call__(self, block: Block, start: int, out: Array) -> None:
+        sparse = not isinstance(block, np.ndarray)
+        with np.errstate(all="ignore"):
+            if self.width * self.S.column_entries(sparse_data=sparse) <= _MOST_HELD_ENTRIES:
+                self._whole(sparse).multiply(block.T, out.T, add=False)
+            else:
+                for low, high in self.S.spans(0, self.width, sparse_data=sparse):
+                    section = self.S.section(low, high, self.dtype, sparse_data=sparse)
+                    section.multiply(block[:, low:high].T, out.T, add=low > 0)
+        finite = np.isfinite(out).all()
+        if not finite or self.S.has_empty_columns:
+            check_finite(block, "X")
+        if not finite:
+            raise overflow_error("X", self.dtype)
+
+    def _whole(self, sparse: bool) -> Section:
+        with self._lock:
+            if sparse not in self._held:
+                self._held[sparse] = self.S.section(0, self.width, self.dtype, sparse_data=sparse)
+            return self._held[sparse]
