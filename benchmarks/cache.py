@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -43,6 +44,14 @@ def cached_array(name: str, build: Callable[[], Array]) -> Array:
             np.save(draft, build())
     array: Array = np.load(path)
     return array
+
+
+def cached_sparse(name: str, build: Callable[[], Any]) -> Any:
+    path = cache_directory() / f"{name}.npz"
+    if not path.exists():
+        with written_atomically(path) as draft:
+            scipy.sparse.save_npz(draft, build(), compressed=False)
+    return scipy.sparse.csr_array(scipy.sparse.load_npz(path))
 
 
 def package_file(package: str, member: str) -> Path:

@@ -1,10 +1,12 @@
-"""Real data, built once from Debian packages. ``python -m benchmarks.datasets`` builds it all.
+"""Data, built once from Debian packages or a seed. ``python -m benchmarks.datasets`` builds it all.
 
 fashion      Fashion-MNIST; Zalando SE, MIT licence
 video        vtest.avi from the OpenCV examples; do not redistribute it or its frames
 photo        "seeding" by Clements Engelhardt, CC0
 aitzgorri    by Aitzol Berasategi, CC BY 4.0
 text         the GNU Collaborative International Dictionary of English, GPL-2+
+cells        synthetic single-cell counts, tall and wide
+wide_sparse  synthetic genotypes
 """
 
 import gzip
@@ -15,12 +17,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
-from benchmarks.cache import Array, cache_directory, cached_array, package_file, written_atomically
+from benchmarks import exact, synthetic
+from benchmarks.cache import Array, cache_directory, cached_array, cached_sparse, package_file
 
 RANKS = {"fashion": 50, "video": 10, "video_full": 10, "photo": 100, "text": 100}
+SYNTHETIC_RANKS = {"cells_tall": 50, "cells_wide": 50, "wide_sparse": 30}
+# The shape, and the median number of counts in a cell.
+CELLS = {"tall": ((50_000, 2000), 400), "wide": ((20_000, 15_000), 1800)}
 
+_LARGEST_GRAM = 4096
 _PHOTOGRAPHS = {
     "seeding": "seeding_by_Clements_Engelhardt.jpg",
     "aitzgorri": "aitzgorri_by_Aitzol_Berasategi.jpg",
@@ -69,17 +75,28 @@ def photo() -> Array:
 
 def text() -> Any:
     """Word counts of dictionary entries, as a float64 `csr_array`."""
-    path = cache_directory() / "text.npz"
-    if not path.exists():
-        with written_atomically(path) as draft:
-            scipy.sparse.save_npz(draft, _count_words(_dictionary_entries()), compressed=False)
-    return scipy.sparse.csr_array(scipy.sparse.load_npz(path))
+    return cached_sparse("text", lambda: _count_words(_dictionary_entries()))
+
+
+def cells(kind: str) -> Any:
+    """Synthetic single-cell data as a float32 `csr_array`; `kind` is a key of `CELLS`."""
+    blocks = synthetic.cell_blocks(*CELLS[kind])
+    return cached_sparse(f"cells_{kind}", lambda: scipy.sparse.vstack(list(blocks), format="csr"))
+
+
+def wide_sparse() -> Any:
+    """Synthetic genotypes: a 300×50,000 float64 `csr_array`, a third non-zero."""
+    return cached_sparse("wide_sparse", lambda: synthetic.genotypes((300, 50_000)))
 
 
 def matrix(name: str) -> Any:
-    """The data set `name`, a key of `RANKS`, as a float64 matrix."""
+    """The data set `name`, a key of `RANKS` or `SYNTHETIC_RANKS`: float64, but for the cells."""
     if name == "text":
         return text()
+    if name == "wide_sparse":
+        return wide_sparse()
+    if name.startswith("cells_"):
+        return cells(name.removeprefix("cells_"))
     readers = {
         "fashion": fashion,
         "video": video,
@@ -90,23 +107,20 @@ def matrix(name: str) -> Any:
     return pixels.reshape(len(pixels), -1).astype(np.float64)
 
 
-def singular_values(name: str, *, centred: bool = False) -> Array:
-    """Reference singular values: all of a dense data set's, and the first 100 of the text's."""
+def singular_values(name: str, *, centred: bool = False, scaled: bool = False) -> Array:
+    """Reference singular values: all, or as many as the rank for the text and the wide cells."""
 
     def compute() -> Array:
         A = matrix(name)
-        if scipy.sparse.issparse(A):
-            if centred:
-                raise ValueError(f"name={name!r} has no centred reference; pass a dense data set.")
-            values = scipy.sparse.linalg.svds(A, RANKS[name], tol=0, return_singular_vectors=False)
-            return np.sort(values)[::-1]
-        if centred:
-            A -= A.mean(axis=0)
-        # The Gram matrix of bytes is exact in float64, so the leading values keep 10 digits.
-        gram = A.T @ A if A.shape[0] > A.shape[1] else A @ A.T
-        return np.asarray(np.linalg.eigvalsh(gram)[::-1].clip(0) ** 0.5)
+        if min(A.shape) <= _LARGEST_GRAM:
+            return exact.gram_values(A, centred=centred, scaled=scaled)
+        if scaled:
+            raise ValueError(f"name={name!r} has no scaled reference; pass a narrower data set.")
+        return exact.lanczos_values(A, (RANKS | SYNTHETIC_RANKS)[name], centred=centred)
 
-    return cached_array(f"{name}{'_centred' * centred}_singular_values", compute)
+    return cached_array(
+        f"{name}{'_centred' * centred}{'_scaled' * scaled}_singular_values", compute
+    )
 
 
 def _read_idx(kind: str, *, header: int) -> Array:
@@ -162,8 +176,9 @@ def _count_words(entries: list[bytes]) -> Any:
 def main() -> None:
     fashion_labels()
     singular_values("fashion", centred=True)
-    for name in RANKS:
-        singular_values(name)
+    singular_values("cells_tall", centred=True, scaled=True)
+    for name in RANKS | SYNTHETIC_RANKS:
+        singular_values(name, centred=name in SYNTHETIC_RANKS)
         print(f"{name}: {matrix(name).shape}", flush=True)
     print(f"The data sets are in {cache_directory()}")
 

@@ -1,0 +1,46 @@
+"""Seeded generators of sparse data that looks like what users bring."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+_PROGRAMMES = 30
+_BLOCK_ENTRIES = 2**22
+
+
+def cell_blocks(shape: tuple[int, int], depth: float, *, seed: int = 0) -> Iterator[Any]:
+    """Log-normalised single-cell counts, as float32 CSR blocks of rows.
+
+    `depth` is the median number of counts in a cell. More rows leave the genes as they are.
+    """
+    n, d = shape
+    rng = np.random.default_rng(seed)
+    spreads = 1.2 / np.sqrt(np.arange(1, _PROGRAMMES + 1))
+    programmes = rng.lognormal(0, 1.5, d) * rng.lognormal(0, spreads[:, None], (_PROGRAMMES, d))
+    programmes /= programmes.sum(axis=1, keepdims=True)
+    step = max(1, _BLOCK_ENTRIES // d)
+    for start in range(0, n, step):
+        rows = min(step, n - start)
+        mixtures = rng.dirichlet(np.full(_PROGRAMMES, 0.2), rows)
+        depths = depth * rng.lognormal(0, 0.4, (rows, 1))
+        counts = scipy.sparse.csr_array(rng.poisson((depths * mixtures) @ programmes))
+        totals = np.repeat(counts.sum(axis=1), np.diff(counts.indptr))
+        counts.data = np.log1p(1e4 * counts.data / totals).astype(np.float32)
+        yield counts
+
+
+def genotypes(shape: tuple[int, int], *, seed: int = 0) -> Any:
+    """Allele counts (0, 1 or 2) of people of mixed ancestry, as float64 CSR, a third non-zero.
+
+    Population j of 20 drifts from the common frequencies by 1/√j, so the values decay into noise.
+    """
+    n, d = shape
+    rng = np.random.default_rng(seed)
+    spreads = 1 / np.sqrt(np.arange(1, 21))[:, None]
+    drift = rng.lognormal(-(spreads**2) / 2, spreads, (len(spreads), d))
+    frequencies = (rng.uniform(0.02, 0.38, d) * drift).clip(max=1)
+    ancestry = rng.dirichlet(np.full(len(spreads), 0.2), n)
+    counts = rng.binomial(2, (ancestry @ frequencies).clip(max=1))
+    return scipy.sparse.csr_array(counts, dtype=np.float64)
