@@ -15,14 +15,7 @@ import sketchlin as sl
 from benchmarks import datasets
 from benchmarks.cache import Array
 from benchmarks.harness import Timing, peak_memory, race
-from benchmarks.report import (
-    Section,
-    format_bytes,
-    format_error,
-    format_ratio,
-    format_seconds,
-    verdict,
-)
+from benchmarks.report import Section, format_bytes, format_error, format_ratio, format_seconds
 
 _LANDMARKS = 500
 _POINTS = 20_000
@@ -64,9 +57,9 @@ def _features(section: Section) -> None:
     ratio = theirs.seconds / ours.seconds
     section.heading("RBF features")
     section.text(f"200,000×50 normal points in float64, and {_LANDMARKS} uniform landmarks.")
-    notes = "", f"{format_ratio(ratio)}, {verdict(ratio, 1.5, 3)}"
+    notes = "", format_ratio(ratio)
     section.table(
-        ["method", "time", "trace error", "speed-up (floor 1.5×, aim 3×)"],
+        ["method", "time", "trace error", "speed-up"],
         [
             [name, format_seconds(timing.seconds), f"{_mean_score(timing):.4f}", note]
             for (name, timing), note in zip(timings.items(), notes, strict=True)
@@ -88,10 +81,9 @@ def _landmarks(section: Section) -> None:
     section.heading("Default landmarks")
     section.text(f"""
         Randomly pivoted Cholesky beside the uniform landmarks of `Nystroem`: {_LANDMARKS} of each,
-        the same γ, and the mean trace error of the runs. The floor is no larger an error, and under
-        half on imbalanced clusters (one of 48,000 points and fifty of 40). The aim is to be sooner
-        at the error of `Nystroem`; the last column has about as many landmarks as it takes to
-        reach it.
+        the same γ, and the mean trace error of the runs. The imbalanced clusters are one of 48,000
+        points and fifty of 40. The last column has about as many landmarks as it takes to reach
+        the error of `Nystroem`, and the speed-up at that size.
     """)
     header = ["points", "`Nystroem`", "`nystrom`", "ratio of errors", "to the same error"]
     section.table(header, [_landmark_row(name, X) for name, X in inputs.items()])
@@ -173,7 +165,7 @@ def _clustering(section: Section) -> None:
         true labels, where 1 is perfect.
     """)
     section.table(
-        ["points", "`SpectralClustering`", "ours", "speed-up (floor 10×, aim 100×)"],
+        ["points", "`SpectralClustering`", "ours", "speed-up"],
         [_clustering_row(name, *case) for name, case in inputs.items()],
     )
 
@@ -193,7 +185,7 @@ def _clustering_row(name: str, X: Array, truth: Array, solvers: tuple[str, ...])
         f"{name}, {X.shape[1]} columns",
         f"{format_seconds(theirs.seconds)} ({_mean_score(theirs):.2f}), `{best}`",
         f"{format_seconds(ours.seconds)} ({_mean_score(ours):.2f})",
-        f"{format_ratio(ratio)}, {verdict(ratio, 10, 100)}",
+        format_ratio(ratio),
     ]
 
 
@@ -235,10 +227,9 @@ def _segmentation(section: Section) -> None:
     section.heading("Segmentation")
     section.text(f"""
         The RGB photograph "seeding" (Clements Engelhardt, CC0), resized. The yardstick is one
-        thread computing {_EXPONENTIALS_PER_PIXEL} float32 exponentials a pixel, in cache; the floor
-        is 3 times its time and the aim is 1. Memory is the peak beyond the image, with the 4-byte
-        labels; the limit is 16 bytes a pixel from 10 megapixels. The last column is from Li, Lian,
-        Kwok and Lu (2011): **other hardware**, other images and another method.
+        thread computing {_EXPONENTIALS_PER_PIXEL} float32 exponentials a pixel, in cache. Memory is
+        the peak beyond the image, with the 4-byte labels. The last column is from Li, Lian, Kwok
+        and Lu (2011): **other hardware**, other images and another method.
     """)
     header = ["megapixels", "regions", "time", "yardstick", "time ÷ yardstick", "bytes a pixel"]
     section.table(
@@ -264,7 +255,7 @@ def _segmentation_row(megapixels: int, regions: int, published: str) -> list[obj
         regions,
         format_seconds(ours.seconds),
         format_seconds(yardstick.seconds),
-        f"{ratio:.2f}, {verdict(-ratio, -3, -1)}",
+        f"{ratio:.2f}",
         f"{peak_memory(segment) / pixels:.1f}",
         published,
     ]
@@ -282,7 +273,7 @@ def _embedding(section: Section) -> None:
         format_seconds(timing.seconds),
         format_bytes(timing.worst_score),
     ]
-    section.table(["input", "time", "peak memory beyond the input (limit 4 GB)"], [row])
+    section.table(["input", "time", "peak memory beyond the input"], [row])
 
 
 def _shifted_fashion() -> Array:

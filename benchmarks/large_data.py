@@ -17,14 +17,7 @@ import sketchlin as sl
 from benchmarks import datasets
 from benchmarks.cache import Array, cache_directory, cached_array, written_atomically
 from benchmarks.harness import peak_memory, race, relative_error
-from benchmarks.report import (
-    Section,
-    format_bytes,
-    format_error,
-    format_ratio,
-    format_seconds,
-    verdict,
-)
+from benchmarks.report import Section, format_bytes, format_error, format_ratio, format_seconds
 
 RANK = 20
 DISK_SHAPE = (540_000, 2000)
@@ -94,8 +87,8 @@ def on_disk(section: Section) -> None:
     section.text(f"""
         Rank {RANK} of a memory-mapped {DISK_SHAPE[0]:,}×{DISK_SHAPE[1]:,} float64 file of
         {format_bytes(path.stat().st_size)}, with σᵢ ≈ i^-0.75. The process's own memory peaks at
-        **{format_bytes(peak_memory(solve))}**, `U` included; the limit is 1 GB. The file fits in
-        this machine's page cache, so only a first pass can wait for the disk.
+        **{format_bytes(peak_memory(solve))}**, `U` included. The file fits in this machine's page
+        cache, so only a first pass can wait for the disk.
     """)
     section.table(["page cache", "passes", "error", "`svd`", "one plain read", "ratio"], rows)
 
@@ -133,7 +126,6 @@ def _on_cluster(client: Client, X: Any, rank: int, exact: Array) -> list[list[st
             format_seconds(timing.seconds),
             format_error(timing.worst_score),
             format_ratio(timing.seconds / ours),
-            verdict(timing.seconds / ours, 2, 5) if name == best else "",
         ]
         for name, timing in timings.items()
     ]
@@ -169,9 +161,9 @@ def on_a_cluster(section: Section) -> None:
     section.text(f"""
         Two single-threaded worker processes hold ten chunks of float64 rows. `svd_compressed` is
         shown at the fastest of {len(COMPRESSED_SETTINGS)} settings that reaches 1e-3, and at its
-        defaults. The floor is 2× and the aim 5×.
+        defaults.
     """)
-    section.table(["matrix", "call", "time", "error", "time ÷ ours", ""], rows)
+    section.table(["matrix", "call", "time", "error", "time ÷ ours"], rows)
 
 
 def sparse_matrix() -> Any:

@@ -19,10 +19,9 @@ _INTRODUCTION = """\
 one section. The data sets are built from Debian packages, which `apt-get download` fetches and
 nothing installs, into `~/.cache/sketchlin` (or `$SKETCHLIN_CACHE`).
 
-Contenders get the same input and run in turn, in one process, with a pause between them so that
-idle BLAS threads stop spinning. A time is the median of the runs; a contender that takes many
-seconds runs once. A *floor* is the least speed-up that the project accepts and an *aim* is the one
-it works toward. Results that miss either are shown like the rest.
+Contenders get the same input and run in turn, in one process; each waits until the idle BLAS
+threads of the last have stopped spinning. A time is the median of the runs; a contender that takes
+many seconds runs once. A speed-up below 1× is a loss, and is shown like the rest.
 """
 
 

@@ -13,7 +13,7 @@ import sketchlin as sl
 from benchmarks import datasets, svd_resources
 from benchmarks.cache import Array
 from benchmarks.harness import Timing, race, relative_error
-from benchmarks.report import Section, format_error, format_ratio, format_seconds, verdict
+from benchmarks.report import Section, format_error, format_ratio, format_seconds
 from benchmarks.svd_peers import Call, Options, installed_peers
 from benchmarks.svd_tuning import TOLERANCE, fastest_settings
 from sketchlin._linalg.checks import physical_memory
@@ -77,7 +77,7 @@ def main() -> Section:
         sketchlin and its closest rival run up to five more times each, to steady their medians.
     """)
     section.figure("svd", headline_chart(contests), "Time and error of a truncated SVD")
-    add_targets(section, contests, principal, full_video)
+    add_speed_ups(section, contests, principal, full_video)
     add_every_peer(section, [*contests, principal])
     svd_resources.add_resources(section, {c.name: c.ours.timing.seconds for c in contests})
     svd_resources.add_growth(section)
@@ -122,33 +122,31 @@ def full_video_contest() -> Contest:
     return _contest(name, name, calls, datasets.singular_values("video_full"))
 
 
-def add_targets(
+def add_speed_ups(
     section: Section, contests: list[Contest], principal: Contest, full_video: Contest | None
 ) -> None:
-    def row(contest: Contest, peer: Entry, floor: float, aim: float) -> list[str]:
-        ratio = contest.speed_up(peer)
+    def row(contest: Contest, peer: Entry) -> list[str]:
         return [
             contest.name,
             f"{peer.library}, {DEFAULTS if peer.setting == DEFAULTS else 'tuned'}",
             peer.time_and_error(),
-            contest.ours.time_and_error(),
-            f"**{format_ratio(ratio)}**",
-            f"{floor:g}× / {aim:g}×",
-            verdict(ratio, floor, aim) if contest.ours.is_accurate else "**inaccurate**",
+            contest.ours.time_and_error()
+            + ("" if contest.ours.is_accurate else " **misses 1e-3**"),
+            f"**{format_ratio(contest.speed_up(peer))}**",
         ]
 
-    rows = [row(c, c.at_defaults(BASELINE), 4 if c.name == "text" else 5, 10) for c in contests]
-    rows += [row(c, c.fastest_accurate_peer(), 1.5 if c.name == "text" else 2, 3) for c in contests]
-    rows.append(row(principal, principal.at_defaults("`PCA`"), 1, 2))
+    rows = [row(contest, contest.at_defaults(BASELINE)) for contest in contests]
+    rows += [row(contest, contest.fastest_accurate_peer()) for contest in contests]
+    rows.append(row(principal, principal.at_defaults("`PCA`")))
     if full_video is not None:
-        rows.append(row(full_video, full_video.entries[1], 15, 50))
-    section.heading("Speed against the targets")
+        rows.append(row(full_video, full_video.entries[1]))
+    section.heading("Speed-ups")
     section.text("""
         The first four rows are against scikit-learn's defaults, and the next four against the
         fastest of all peers and settings that reach an error of 1e-3. `numpy.linalg.svd` gets the
         video transposed, which is tall and so its quicker orientation.
     """)
-    header = ["data", "against", "its time", "sketchlin", "speed-up", "floor / aim", "verdict"]
+    header = ["data", "against", "its time", "sketchlin", "speed-up"]
     section.table(header, rows)
     if full_video is None:
         section.text("The full-size video was left out: its exact SVD needs 15 GB of memory.")
