@@ -21,6 +21,8 @@ from threadpoolctl import threadpool_info
 
 # Idle OpenBLAS threads spin for about 0.1 s, and would take a core from the next contender.
 SETTLING_SECONDS = 0.15
+# Long enough to span a tick of the clock that counts other threads' processor time.
+_POLL_SECONDS = 0.015
 
 
 @dataclass
@@ -39,6 +41,10 @@ class Timing:
     def worst_score(self) -> Any:
         return max(self.scores)
 
+    def extend(self, more: "Timing") -> None:
+        self.runs += more.runs
+        self.scores += more.scores
+
 
 def race(
     contenders: Mapping[str, Callable[[], Any]],
@@ -46,11 +52,13 @@ def race(
     score: Callable[[Any], Any] | None = None,
     repeats: int = 5,
     budget: float = 10.0,
+    batch_seconds: float = 0.0,
 ) -> dict[str, Timing]:
     """Time the contenders in turn, round after round, so that drift in the machine hits all alike.
 
     `score` is given each result, off the clock, and the result is then dropped. A contender
-    leaves the race once its runs add up to `budget` seconds.
+    leaves the race once its runs add up to `budget` seconds. A run repeats its call until
+    `batch_seconds` have passed, and counts as the mean time of those calls.
     """
     timings = {name: Timing() for name in contenders}
     for _ in range(repeats):
@@ -58,15 +66,29 @@ def race(
             timing = timings[name]
             if sum(timing.runs) >= budget:
                 continue
-            gc.collect()
-            time.sleep(SETTLING_SECONDS)
-            start = time.perf_counter()
-            result = call()
-            timing.runs.append(time.perf_counter() - start)
+            _settle(thorough=batch_seconds == 0)
+            calls, start = 0, time.perf_counter()
+            while True:
+                result = call()
+                calls, elapsed = calls + 1, time.perf_counter() - start
+                if elapsed >= batch_seconds:
+                    break
+            timing.runs.append(elapsed / calls)
             if score is not None:
                 timing.scores.append(score(result))
             del result
     return timings
+
+
+def _settle(*, thorough: bool) -> None:
+    """Collect garbage, and wait for as long as any thread of this process is still spinning."""
+    # A full collection takes longer than a batch of short calls.
+    gc.collect(2 if thorough else 1)
+    for _ in range(round(SETTLING_SECONDS / _POLL_SECONDS)):
+        before = time.process_time()
+        time.sleep(_POLL_SECONDS)
+        if time.process_time() - before < 0.1 * _POLL_SECONDS:
+            return
 
 
 def relative_error(values: ArrayLike, exact: ArrayLike) -> float:

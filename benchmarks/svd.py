@@ -222,8 +222,7 @@ def _contest(
         pair.pop()
     more = timed([(entry.library, entry.setting) for entry in pair], _LONGEST_REMATCH)
     for entry, timing in zip(pair, more, strict=True):
-        entry.timing.runs += timing.runs
-        entry.timing.scores += timing.scores
+        entry.timing.extend(timing)
     return contest
 
 
