@@ -14,8 +14,8 @@ from benchmarks import datasets, svd_resources
 from benchmarks.cache import Array
 from benchmarks.harness import Timing, race, relative_error
 from benchmarks.report import Section, format_error, format_ratio, format_seconds
-from benchmarks.svd_peers import Call, Options, installed_peers
-from benchmarks.svd_tuning import TOLERANCE, fastest_settings
+from benchmarks.svd_peers import Call, Options, installed_peers, spelled
+from benchmarks.svd_tuning import TOLERANCE, Problem, fastest_settings
 from sketchlin._linalg.checks import physical_memory
 
 DATA_SETS = ("fashion", "video", "photo", "text")
@@ -85,14 +85,15 @@ def main() -> Section:
 
 
 def svd_contest(name: str) -> Contest:
-    A, rank = datasets.matrix(name), datasets.RANKS[name]
+    problem = Problem.of(name)
+    A, rank = problem.A, problem.rank
     calls: dict[tuple[str, str], Call] = {(OURS, DEFAULTS): lambda: sl.svd(A, rank).s}
     peers = installed_peers()
-    for peer, options in zip(peers, fastest_settings(peers, name, A), strict=True):
+    for peer, options in zip(peers, fastest_settings(peers, problem), strict=True):
         calls[peer.name, DEFAULTS] = peer.prepare(A, rank, {})
         if options is not None:
-            calls[peer.name, _spelled(options)] = peer.prepare(A, rank, options)
-    return _contest(name, _describe(name, A), calls, datasets.singular_values(name))
+            calls[peer.name, spelled(options)] = peer.prepare(A, rank, options)
+    return _contest(name, _describe(name, A), calls, problem.exact)
 
 
 def pca_contest() -> Contest:
@@ -107,7 +108,7 @@ def pca_contest() -> Contest:
     }
     others: list[Options] = [{"svd_solver": "randomized"}, {"svd_solver": "arpack", "tol": 0.5}]
     for options in others:
-        calls["`PCA`", _spelled(options)] = functools.partial(theirs, **options)
+        calls["`PCA`", spelled(options)] = functools.partial(theirs, **options)
     exact = datasets.singular_values("fashion", centred=True)
     return _contest("fashion, PCA", f"PCA of {_describe('fashion', X)}", calls, exact)
 
@@ -229,7 +230,3 @@ def _contest(
 def _describe(name: str, A: Any) -> str:
     kind = " sparse" if scipy.sparse.issparse(A) else ""
     return f"{name}: {A.shape[0]:,}×{A.shape[1]:,}{kind}, rank {datasets.RANKS[name]}"
-
-
-def _spelled(options: Options) -> str:
-    return "`" + ", ".join(f"{name}={value!r}" for name, value in options.items()) + "`"

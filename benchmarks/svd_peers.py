@@ -1,8 +1,9 @@
 """The other libraries' truncated SVDs, each behind one call that returns the singular values."""
 
+import functools
 import importlib.util
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -17,13 +18,16 @@ from benchmarks.cache import Array
 Options: TypeAlias = dict[str, Any]
 Call: TypeAlias = Callable[[], Array]
 
+# `svds` squares its `tol`, and Ritz values are far more accurate than their residuals.
+_TOLERANCES = tuple({"tol": tol} for tol in (0.9, 0.3, 0.15, 0.07, 0.03, 0.01, 0.001))
+
 
 @dataclass(frozen=True)
 class Peer:
     """`prepare(A, rank, options)` returns a seeded call that computes all three factors.
 
-    A power method has `power_options(rank, width, iterations)`, and a Lanczos method has none.
-    `variants(rank)` lists the further choices that the search tries in turn.
+    A power method has `power_options(rank, width, iterations)`, and any other a `ladder` of
+    settings from loose to tight. `variants(rank)` lists further choices to try in turn.
     """
 
     name: str
@@ -31,6 +35,7 @@ class Peer:
     prepare: Callable[[Any, int, Options], Call]
     power_options: Callable[[int, int, int], Options] | None = None
     variants: Callable[[int], list[Options]] = lambda rank: [{}]
+    ladder: Sequence[Options] = _TOLERANCES
 
 
 def _scikit_learn(A: Any, rank: int, options: Options) -> Call:
@@ -46,12 +51,21 @@ def _fbpca(A: Any, rank: int, options: Options) -> Call:
     return call
 
 
-def _arpack(A: Any, rank: int, options: Options) -> Call:
-    return lambda: svds(A, rank, solver="arpack", random_state=0, **options)[1]
+def _svds(solver: str, A: Any, rank: int, options: Options) -> Call:
+    return lambda: svds(A, rank, solver=solver, random_state=0, **options)[1]
 
 
-def _propack(A: Any, rank: int, options: Options) -> Call:
-    return lambda: svds(A, rank, solver="propack", random_state=0, **options)[1]
+def _lobpcg(A: Any, rank: int, options: Options) -> Call:
+    def call() -> Array:
+        with warnings.catch_warnings(action="ignore"):  # It is stopped early on purpose.
+            return _svds("lobpcg", A, rank, options)()
+
+    return call
+
+
+def _basis_sizes(rank: int) -> list[Options]:
+    sizes = {rank * 3 // 2, rank * 5 // 2, max(rank * 5 // 2, 10)}
+    return [{}, *({"ncv": size} for size in sorted(sizes))]
 
 
 def _torch(A: Any, rank: int, options: Options) -> Call:
@@ -70,6 +84,21 @@ def _torch(A: Any, rank: int, options: Options) -> Call:
     return call
 
 
+ARPACK = Peer("`svds`, ARPACK", "scipy", functools.partial(_svds, "arpack"), variants=_basis_sizes)
+PROPACK = Peer("`svds`, PROPACK", "scipy", functools.partial(_svds, "propack"))
+# Its `tol` is absolute, so the count of iterations is what stops it.
+LOBPCG = Peer(
+    "`svds`, LOBPCG",
+    "scipy",
+    _lobpcg,
+    ladder=[{"maxiter": n} for n in (1, 2, 3, 4, 6, 8, 11, 15, 20)],
+)
+
+
+def spelled(options: Options) -> str:
+    return "`" + ", ".join(f"{name}={value!r}" for name, value in options.items()) + "`"
+
+
 def installed_peers() -> list[Peer]:
     peers = [
         Peer(
@@ -85,13 +114,8 @@ def installed_peers() -> list[Peer]:
             _fbpca,
             lambda rank, width, iterations: {"l": width, "n_iter": iterations},
         ),
-        Peer(
-            "`svds`, ARPACK",
-            "scipy",
-            _arpack,
-            variants=lambda rank: [{}, {"ncv": rank * 3 // 2}, {"ncv": rank * 5 // 2}],
-        ),
-        Peer("`svds`, PROPACK", "scipy", _propack),
+        ARPACK,
+        PROPACK,
         Peer(
             "`torch.svd_lowrank`",
             "torch",

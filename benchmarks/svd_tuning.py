@@ -34,13 +34,28 @@ _FINALISTS = 2
 _SLACK = 1.2
 # A peer whose first accurate setting costs this many times the best peer's is not tuned further.
 _HOPELESS = 2
-# `svds` squares its `tol`, and Ritz values are far more accurate than their residuals.
-_LANCZOS_TOLERANCES = (0.9, 0.3, 0.15, 0.07, 0.03, 0.01, 0.001)
 
 
-def fastest_settings(peers: list[Peer], name: str, A: Any) -> list[Options | None]:
-    """Each peer's options, or None if no setting tried reaches the tolerance on `name`."""
-    searches = [_Search(peer, name, A) for peer in peers]
+@dataclass(frozen=True)
+class Problem:
+    """What a peer is tuned for. `name` stands for the matrix and the rank in the cache."""
+
+    name: str
+    A: Any
+    rank: int
+    exact: Array
+
+    @classmethod
+    def of(cls, name: str) -> "Problem":
+        """A real data set, in float64 and at its usual rank."""
+        return cls(
+            name, datasets.matrix(name), datasets.RANKS[name], datasets.singular_values(name)
+        )
+
+
+def fastest_settings(peers: list[Peer], problem: Problem) -> list[Options | None]:
+    """Each peer's options, or None if no setting tried reaches the tolerance."""
+    searches = [_Search(peer, problem) for peer in peers]
     for search in searches:
         search.explore(give_up_above=0)
     cheapest = min(search.least_cost for search in searches)
@@ -55,11 +70,10 @@ class _Search:
     """Trials of one peer on one data set. They are cached for these versions and this machine."""
 
     peer: Peer
-    name: str
-    A: Any
+    problem: Problem
 
     def __post_init__(self) -> None:
-        self.rank = datasets.RANKS[self.name]
+        self.name, self.A, self.rank = self.problem.name, self.problem.A, self.problem.rank
         self.path = self._cache_path()
         self.trials = json.loads(self.path.read_text()) if self.path.exists() else {}
 
@@ -73,20 +87,20 @@ class _Search:
         variants = self.peer.variants(self.rank)
         if self.peer.power_options is None:
             for variant in variants:
-                self._tighten_tolerance(variant)
+                self._climb_ladder(variant)
         else:
-            for iterations, step in _shortlist(self.name, self.A):
+            for iterations, step in _shortlist(self.problem):
                 # Later variants only add work, so they are tried only if the earlier ones fail.
                 any(self._adjust_width(variant, iterations, step) for variant in variants)
 
     def _has_given_up(self) -> bool:
         return self.give_up_above < self.least_cost < math.inf
 
-    def _tighten_tolerance(self, variant: Options) -> None:
-        for tol in _LANCZOS_TOLERANCES:
+    def _climb_ladder(self, variant: Options) -> None:
+        for setting in self.peer.ladder:
             if self._has_given_up():
                 return
-            trial = self._trial({"tol": tol} | variant)
+            trial = self._trial(setting | variant)
             if trial["error"] <= TOLERANCE or self._is_too_slow(trial):
                 return
 
@@ -156,7 +170,7 @@ class _Search:
             except np.linalg.LinAlgError:  # PROPACK raises it when it does not converge.
                 return {"cost": 0.0, "error": math.inf}
             cost = time.process_time() - start
-        return {"cost": cost, "error": relative_error(values, datasets.singular_values(self.name))}
+        return {"cost": cost, "error": relative_error(values, self.problem.exact)}
 
     def _cache_path(self) -> Path:
         versions = [metadata.version(package) for package in ("numpy", "scipy", self.peer.package)]
@@ -170,10 +184,10 @@ def _widths(rank: int) -> list[int]:
     return [round(rank * factor) for factor in _WIDTHS_OVER_RANK]
 
 
-def _shortlist(name: str, A: Any) -> list[tuple[int, int]]:
+def _shortlist(problem: Problem) -> list[tuple[int, int]]:
     """The (iterations, index of the width) pairs that should reach the tolerance in least work."""
-    widths = _widths(datasets.RANKS[name])
-    needed = cached_array(f"{name}_power_iterations", lambda: _iterations_by_width(name, A))
+    widths = _widths(problem.rank)
+    needed = cached_array(f"{problem.name}_power_iterations", lambda: _iterations_by_width(problem))
     narrowest = {
         int(count): step for step, count in reversed(list(enumerate(needed))) if count >= 0
     }
@@ -181,13 +195,13 @@ def _shortlist(name: str, A: Any) -> list[tuple[int, int]]:
     return pairs[:_SHORTLIST]
 
 
-def _iterations_by_width(name: str, A: Any) -> Array:
+def _iterations_by_width(problem: Problem) -> Array:
     """How many power iterations each width needs, or -1 for too many or not worth finding out.
 
     The three power methods are one algorithm, so a single model of it serves them all. Its error
     depends only on the spectrum, which stands in for the matrix wherever all of it is known.
     """
-    rank, exact = datasets.RANKS[name], datasets.singular_values(name)
+    A, rank, exact = problem.A, problem.rank, problem.exact
     model = scipy.sparse.diags_array(exact) if len(exact) == min(A.shape) else A
     needed = np.full(len(_WIDTHS_OVER_RANK), -1)
     least_work = math.inf
