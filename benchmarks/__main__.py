@@ -5,9 +5,12 @@ import importlib
 
 from benchmarks.cache import DataUnavailable, cache_directory
 from benchmarks.report import publish
+from benchmarks.selection import NoSuchRow
 
 # Each is a module whose `main()` returns a `Section`; the page has them in this order.
-BENCHMARKS = ("svd", "sketches", "kernels", "large_data", "calibration", "sweep")
+BENCHMARKS = ("svd", "workloads", "sketches", "kernels", "large_data", "calibration", "sweep")
+# Their `main` takes the text that a row's label must contain.
+SELECTABLE = ("workloads", "sweep")
 
 
 def main() -> None:
@@ -18,16 +21,26 @@ def main() -> None:
     parser.add_argument(
         "--print-only", action="store_true", help="leave docs/ alone; figures go to the cache"
     )
+    parser.add_argument(
+        "--rows",
+        metavar="TEXT",
+        help=f"run only the rows of {' or '.join(SELECTABLE)} whose label contains TEXT; "
+        "implies --print-only",
+    )
     arguments = parser.parse_args()
+    selection = [] if arguments.rows is None else [arguments.rows]
     for name in arguments.names:
         if name not in BENCHMARKS:
             parser.error(f"{name!r} is not a benchmark; choose from {', '.join(BENCHMARKS)}")
-    for name in arguments.names or BENCHMARKS:
+    names = arguments.names or BENCHMARKS
+    if selection and not set(names) <= set(SELECTABLE):
+        parser.error(f"--rows works only with {' and '.join(SELECTABLE)}; name one of them")
+    for name in names:
         try:
-            section = importlib.import_module(f"benchmarks.{name}").main()
-        except DataUnavailable as error:
+            section = importlib.import_module(f"benchmarks.{name}").main(*selection)
+        except (DataUnavailable, NoSuchRow) as error:
             raise SystemExit(str(error)) from None
-        if arguments.print_only:
+        if arguments.print_only or selection:
             section.save_figures(cache_directory() / "figures")
         else:
             publish(name, section, BENCHMARKS)
