@@ -1,7 +1,8 @@
 """Is `method="auto"` the right choice, over shapes, ranks, densities and spectra?"""
 
 import functools
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,121 +11,170 @@ from sklearn.utils.extmath import randomized_svd
 
 import sketchlin as sl
 from benchmarks.cache import Array
+from benchmarks.exact import gram_values
 from benchmarks.harness import Timing, race, relative_error
 from benchmarks.report import Section, format_error, format_ratio, format_seconds
-from benchmarks.spectra import dense_with_values
+from benchmarks.selection import select
+from benchmarks.svd_tuning import TOLERANCE
+from benchmarks.sweep_matrices import CASES, Case
 
-DENSE_SHAPES = [
-    (30, 10),
-    (200, 60),
-    (400, 400),
-    (1200, 1200),
-    (50_000, 60),
-    (8000, 500),
-    (300, 8000),
-]
-SPARSE_SHAPES = [(2000, 300, 0.01), (6000, 1000, 0.002), (400, 6000, 0.2)]
+METHODS = ("exact", "krylov", "power")
+PEERS = ("scikit-learn", "numpy")
 BEHIND_OUR_BEST = 1.3
-# Timings of the same call differ by about this much.
-NOISE = 1.15
+BEHIND_A_PEER = 1.15
+# A time is steady once it has this many runs, and the best two are this close; or many runs.
+STEADY_RUNS = 3
+STEADY_SPREAD = 1.1
+MANY_RUNS = 10
 # A method that is known to be hopeless is left out: the power method needs gaps and a small rank.
 POWER_RANK = 10
+# A sparse matrix of more entries, zeros included, is not made dense for LAPACK.
+DENSE_ENTRIES = 6_000_000
+_BATCH_SECONDS = 0.02
+_FIRST_BUDGET = 0.3
+_SETTLING_BUDGET = 8.0
 
 
-def matrices() -> Iterator[tuple[str, Any]]:
-    rng = np.random.default_rng(0)
-    for n, d in DENSE_SHAPES:
-        tall = dense_with_values(np.arange(1, min(n, d) + 1) ** -0.75, max(n, d), False, rng)
-        yield f"{n:,}×{d:,}, decaying", np.ascontiguousarray(tall if n >= d else tall.T)
-        if min(n, d) >= 400:
-            yield f"{n:,}×{d:,}, flat", rng.standard_normal((n, d))
-    for n, d, density in SPARSE_SHAPES:
-        A = scipy.sparse.random_array((n, d), density=density, random_state=rng, format="csr")
-        A.data = rng.standard_normal(A.nnz) / np.sqrt(1 + A.indices)
-        yield f"{n:,}×{d:,}, density {density:g}", A
+class Comparison:
+    """The times of every contender at one rank of one matrix."""
 
+    def __init__(self, calls: dict[str, Callable[[], Any]], exact: Array) -> None:
+        self.calls, self.exact = calls, exact
+        self.timings = {name: Timing() for name in calls}
 
-def _repeated(call: Callable[[], Array], times: int) -> Array:
-    for _ in range(times - 1):
-        call()
-    return call()
-
-
-def _our_values(A: Any, rank: int, method: str) -> Array:
-    return sl.svd(A, rank, method=method, rng=0).s
-
-
-def compare(label: str, A: Any) -> Iterator[tuple[str, int, str, dict[str, Timing]]]:
-    dense = A.toarray() if scipy.sparse.issparse(A) else A
-    exact = np.linalg.svdvals(dense)
-    short = min(A.shape)
-    ranks = sorted({1, min(10, short // 2), max(short // 10, 1), short // 2})
-    # Calls of under a millisecond are timed in batches.
-    batch = max(1, min(50, 2_000_000 // (dense.size * short)))
-    calls: dict[str, Callable[[], Array]] = {"numpy": lambda: np.linalg.svd(dense, False)[1]}
-    for rank in ranks:
-        methods = ["auto", "exact", "krylov"] + ["power"] * (
-            rank <= POWER_RANK and "flat" not in label
+    def run(self, names: Iterable[str], repeats: int = 1) -> None:
+        calls = {name: self.calls[name] for name in names}
+        more = race(
+            calls,
+            score=self._score,
+            repeats=repeats,
+            budget=_FIRST_BUDGET,
+            batch_seconds=_BATCH_SECONDS,
         )
-        calls |= {
-            f"{name} {rank}": functools.partial(_our_values, A, rank, name) for name in methods
+        for name, timing in more.items():
+            self.timings[name].extend(timing)
+
+    def settle(self) -> None:
+        deadline = time.perf_counter() + _SETTLING_BUDGET
+        while (names := self.in_doubt()) and time.perf_counter() < deadline:
+            self.run(names)
+
+    def in_doubt(self) -> list[str]:
+        """Both sides of each surprising ratio that still rests on an unsteady time."""
+        surprises = [name for name in self.calls if self.is_exception(name)]
+        # Beating all our own methods is as suspect as losing to one.
+        if self.behind(self.best_method()) * BEHIND_OUR_BEST < 1:
+            surprises.append(self.best_method())
+        rivals = [name for name in surprises if not (self._steady(name) and self._steady("auto"))]
+        return ["auto", *rivals] if rivals else []
+
+    def seconds(self, name: str) -> float:
+        return min(self.timings[name].runs)
+
+    def error(self, name: str) -> float:
+        return float(self.timings[name].worst_score[0])
+
+    def behind(self, name: str) -> float:
+        return self.seconds("auto") / self.seconds(name)
+
+    def best_method(self) -> str:
+        forced = (name for name in METHODS if name in self.calls)
+        return min(forced, key=lambda name: (self.error(name) > TOLERANCE, self.seconds(name)))
+
+    def is_exception(self, name: str) -> bool:
+        if name in PEERS:
+            return self.behind(name) > BEHIND_A_PEER
+        return name == self.best_method() and self.behind(name) > BEHIND_OUR_BEST
+
+    def _steady(self, name: str) -> bool:
+        runs = sorted(self.timings[name].runs)
+        agree = len(runs) >= STEADY_RUNS and runs[1] <= STEADY_SPREAD * runs[0]
+        return agree or len(runs) >= MANY_RUNS
+
+    def _score(self, result: Any) -> tuple[float, str]:
+        if isinstance(result, sl.SVDResult):
+            return relative_error(result.s, self.exact), result.method
+        return relative_error(result[1], self.exact), ""
+
+
+def compare(case: Case, ranks: list[int]) -> Iterator[tuple[int, Comparison]]:
+    A = case.build()
+    dense = A
+    if scipy.sparse.issparse(A):
+        dense = A.toarray() if np.prod(A.shape) <= DENSE_ENTRIES else None
+    exact = gram_values(A) if dense is None else np.linalg.svdvals(dense)
+    # The full SVD is the same at every rank, so its runs are shared.
+    full_svd = Timing()
+    for rank in ranks:
+        methods = ["auto", "exact", "krylov"]
+        if rank <= POWER_RANK and case.spectrum != "flat":
+            methods.append("power")
+        calls: dict[str, Callable[[], Any]] = {
+            name: functools.partial(sl.svd, A, rank, method=name, rng=0) for name in methods
         }
-        calls[f"scikit-learn {rank}"] = functools.partial(
-            lambda rank: randomized_svd(A, rank, random_state=0)[1], rank
-        )
-    batched = {name: functools.partial(_repeated, call, batch) for name, call in calls.items()}
-    timings = race(batched, score=lambda s: relative_error(s, exact), repeats=2, budget=0.3)
-    for timing in timings.values():
-        timing.runs = [min(timing.runs) / batch]
-    for rank in ranks:
-        mine = {key.split()[0]: each for key, each in timings.items() if key.endswith(f" {rank}")}
-        yield label, rank, sl.svd(A, rank, rng=0).method, mine | {"numpy": timings["numpy"]}
+        calls["scikit-learn"] = functools.partial(randomized_svd, A, rank, random_state=0)
+        if dense is not None:
+            calls["numpy"] = functools.partial(np.linalg.svd, dense, full_matrices=False)
+        comparison = Comparison(calls, exact)
+        comparison.timings["numpy"] = full_svd
+        comparison.run([name for name in calls if not comparison.timings[name].runs], repeats=2)
+        comparison.settle()
+        yield rank, comparison
 
 
-def row(label: str, rank: int, method: str, timings: dict[str, Timing]) -> list[str]:
-    auto = timings["auto"].seconds
-    best = min(
-        (name for name in ("exact", "krylov", "power") if name in timings),
-        key=lambda name: timings[name].seconds,
-    )
-    behind = auto / timings[best].seconds
-    gains = [timings[peer].seconds / auto for peer in ("scikit-learn", "numpy")]
+def row(case: Case, rank: int, comparison: Comparison) -> list[str]:
+    def marked(name: str, text: str) -> str:
+        shown = f"**{text}**" if comparison.is_exception(name) else text
+        return shown + " ?" * (name in comparison.in_doubt())
 
-    def marked(text: str, is_exception: bool) -> str:
-        return f"**{text}**" if is_exception else text
+    def speed_up(peer: str) -> str:
+        return marked(peer, format_ratio(1 / comparison.behind(peer)))
 
+    best = comparison.best_method()
+    error, method = comparison.timings["auto"].worst_score
+    ours = f"{format_seconds(comparison.seconds('auto'))} ({format_error(error)})"
     return [
-        label,
+        case.name,
         str(rank),
-        f"{format_seconds(auto)} ({format_error(timings['auto'].worst_score)})",
+        ours if error <= TOLERANCE else f"**{ours}**",
         method,
-        marked(f"{format_ratio(behind)} {best}", behind > BEHIND_OUR_BEST),
-        marked(format_ratio(gains[0]), gains[0] * NOISE < 1)
-        + f" ({format_error(timings['scikit-learn'].worst_score)})",
-        marked(format_ratio(gains[1]), gains[1] * NOISE < 1),
+        marked(best, f"{format_ratio(comparison.behind(best))} {best}"),
+        f"{speed_up('scikit-learn')} ({format_error(comparison.error('scikit-learn'))})",
+        speed_up("numpy") if "numpy" in comparison.calls else "",
+        str(len(comparison.timings["auto"].runs)),
     ]
 
 
-def main() -> Section:
+def main(only: str = "") -> Section:
+    labels = {f"{case.name}, rank {rank}": (case, rank) for case in CASES for rank in case.ranks}
+    chosen = [labels[label] for label in select(labels, only)]
     section = Section("The choice of method", packages=["scikit-learn"])
-    rows = [row(*case) for label, A in matrices() for case in compare(label, A)]
+    rows = []
+    for case in CASES:
+        if ranks := [rank for each, rank in chosen if each is case]:
+            rows += [row(case, *outcome) for outcome in compare(case, ranks)]
     exceptions = [each for each in rows if any(cell.startswith("**") for cell in each)]
-    section.text(f"""
-        Default `svd` in float64 against each of its own methods, `randomized_svd` at its defaults
-        and `numpy.linalg.svd` (on a dense copy made beforehand). *Decaying* is σᵢ = i^-0.75, *flat*
-        is Gaussian noise, and sparse columns shrink as 1/√j. The power method runs only up to rank
-        {POWER_RANK}, and not on flat spectra. A time here is the best of up to two runs, as short
-        calls are easily disturbed. Errors in the singular values are in brackets.
+    if not only:
+        section.text(f"""
+            Default `svd` in float64 against each of its own methods, `randomized_svd` at its
+            defaults and `numpy.linalg.svd`. That gets a dense copy made beforehand, and is left out
+            for sparse matrices of over {DENSE_ENTRIES:,} entries. *Decaying* is σᵢ = i^-0.75, or
+            for a sparse matrix columns (rows, if it is wide) that shrink as 1/√j. *Spiked* stops
+            shrinking after ten, which leaves a flat bulk of noise, and *flat* is noise alone. The
+            power method runs only up to rank {POWER_RANK}, and not on flat spectra. Errors in the
+            singular values are in brackets; scikit-learn's time counts whatever its error.
 
-        An exception, in bold, is over {BEHIND_OUR_BEST}× the time of our best method, or over
-        {NOISE}× that of a peer. {len(exceptions)} of the {len(rows)} cases have one. There are
-        three known causes. Checks, the sign rule and the error cost a fixed fraction of a
-        millisecond, which shows on tiny matrices. On a flat spectrum, scikit-learn stops early and
-        misses 1e-3. And `"auto"` cannot see a flat spectrum until it has spent steps on it.
+            An exception, in bold, is over {BEHIND_OUR_BEST}× the time of our best method, over
+            {BEHIND_A_PEER}× that of a peer, or an error over 1e-3. {len(exceptions)} of the
+            {len(rows)} cases have one.
 
-        Where `"auto"` took the very method that it is set against, a ratio far from 1 is the noise
-        of a shared machine, which affects the other cells too.
-    """)
+            A time is the best of the runs, and short calls are timed in batches. Every contender
+            runs twice, or once if it takes over {format_seconds(_FIRST_BUDGET)}.
+            Where `"auto"` looks too slow, or {BEHIND_OUR_BEST}× faster than all our methods, both
+            sides run again until that passes or both are steady: there are {MANY_RUNS} runs, or the
+            best two of at least {STEADY_RUNS} agree to {STEADY_SPREAD - 1:.0%}.
+            A "?" marks a ratio that had not settled after {_SETTLING_BUDGET:g} s of this.
+        """)
     header = ["matrix", "rank", "auto", "took", "time ÷ our best"]
-    section.table([*header, "speed-up on scikit-learn", "on the exact SVD"], rows)
+    section.table([*header, "speed-up on scikit-learn", "on the exact SVD", "runs"], rows)
     return section
