@@ -99,6 +99,6 @@ def test_progress_shows_a_bar_and_leaves_no_thread(rng, capsys, call):
     before = set(threading.enumerate())
     call(A, 2)
     assert not capsys.readouterr().err
-    call(A, 2, progress=True)
-    assert f"{call.__name__}, pass 2" in capsys.readouterr().err
+    passes = call(A, 2, progress=True).passes
+    assert f"{call.__name__}, pass {passes}" in capsys.readouterr().err
     assert set(threading.enumerate()) <= before

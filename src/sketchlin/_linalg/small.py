@@ -1,9 +1,12 @@
 """Factorizations of matrices that fit in memory, and the sign rule."""
 
+import contextlib
+
 import numpy as np
 import scipy.linalg
 
-from sketchlin._linalg.types import Array
+from sketchlin._linalg.threads import single_threaded_blas
+from sketchlin._linalg.types import Array, is_single
 
 # Entries this close in size count as tied, so that rounding cannot choose between them.
 SIGN_TIE = 0.01
@@ -31,8 +34,20 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def triangle(matrix: Array) -> Array:
-    """The R of a Householder QR factorization."""
+    """The R of a Householder QR factorization, by a tree: long sums would lose digits."""
+    width = matrix.shape[1]
+    tile = max(256, 8 * width)
+    while len(matrix) > 2 * tile:
+        rest = len(matrix) % tile
+        tops = np.asarray(np.linalg.qr(matrix[rest:].reshape(-1, tile, width), mode="r"))
+        matrix = np.concatenate([matrix[:rest], tops.reshape(-1, width)])
     return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def stacked_triangle(upper: Array, lower: Array) -> Array:
+    """The step of a streamed QR. NaN passes through, for the caller to find."""
+    with np.errstate(all="ignore"):
+        return triangle(np.concatenate([upper, lower]))
 
 
 def descending_eigh(matrix: Array) -> tuple[Array, Array]:
@@ -42,6 +57,25 @@ def descending_eigh(matrix: Array) -> tuple[Array, Array]:
     except np.linalg.LinAlgError:
         values, vectors = scipy.linalg.eigh(matrix, driver="ev")
     return values[::-1].copy(), vectors[:, ::-1].copy()
+
+
+def partial_eigh(matrix: Array, count: int | None) -> tuple[Array, Array]:
+    """`descending_eigh`, but it may stop after `count` pairs and work in single precision."""
+    size = len(matrix)
+    subset = (size - count, size - 1) if count and 6 * count < size else None
+    # NumPy finds every pair, and always in double precision.
+    if size > 32 and (subset or is_single(matrix.dtype)):
+        # SciPy has its own BLAS, whose idle threads would spin through the next pass.
+        with contextlib.suppress(np.linalg.LinAlgError), single_threaded_blas():
+            values, vectors = scipy.linalg.eigh(
+                matrix,
+                subset_by_index=subset,
+                driver="evx" if subset else "evd",
+                check_finite=False,
+            )
+            if len(values) >= (count or size):
+                return values[::-1], vectors[:, ::-1]
+    return descending_eigh(matrix)
 
 
 def sign_factors(rows: Array) -> Array:

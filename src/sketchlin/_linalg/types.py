@@ -1,5 +1,6 @@
 """Type aliases and the rule that maps an input dtype to a floating one."""
 
+import functools
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,5 +39,10 @@ def single_dtype(dtype: DType) -> DType:
     return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
+def is_single(dtype: DType) -> bool:
+    return dtype.char in "fF"
+
+
+@functools.cache
 def epsilon(dtype: DType) -> float:
     return float(np.finfo(dtype).eps)

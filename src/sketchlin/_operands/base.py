@@ -1,38 +1,21 @@
-"""The operand interface: passes over row blocks, and the products built from them."""
+"""The operand interface: the work that algorithms may ask of any matrix."""
 
 import functools
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse
 
-from sketchlin._linalg.checks import check_fits_in_memory
+from sketchlin._linalg.checks import check_finite
+from sketchlin._linalg.small import adjoint, stacked_triangle
 from sketchlin._linalg.thin import copy_thin
-from sketchlin._linalg.threads import (
-    parallel_fold,
-    single_threaded_blas,
-    split_evenly,
-    thread_count,
-)
+from sketchlin._linalg.threads import PARALLEL_WORK, thread_count
 from sketchlin._linalg.types import Array, DType, Rows, double_dtype
 from sketchlin._operands import blocks
 from sketchlin._operands.blocks import Block
-from sketchlin._operands.progress import report_pass
+from sketchlin._operands.passes import BLOCK_ENTRIES, RowBlocks, Tally, stack
 
-State = TypeVar("State")
-
-# A block stays in cache between the two halves of a fused product.
-BLOCK_ENTRIES = 2**19
-
-
-@dataclass
-class Tally:
-    """Passes over the data, shared by an operand and all that derive from it."""
-
-    passes: int = 0
+__all__ = ["BlockMap", "Operand", "Tally"]
 
 
 class BlockMap(Protocol):
@@ -44,12 +27,10 @@ class BlockMap(Protocol):
         """The same change, for blocks of the conjugate transpose."""
 
 
-class Operand:
-    """A matrix seen as a sequence of row blocks.
+class Operand(RowBlocks):
+    """A container implements `read`, and overrides whatever else it can do better.
 
-    A container implements `read`, and overrides whatever else it can do better. Functions given
-    to `fold` and `map_rows` run concurrently, and for Dask in other processes: they must not write
-    to their block or to shared state, and should capture nothing large.
+    The flags say what work costs. Outside this package, only the solvers' plan reads them.
     """
 
     #: Whether blocks are CSR.
@@ -60,18 +41,6 @@ class Operand:
     is_persisted = False
     #: Whether entries can be read cheaply; a `LinearOperator` gives them only through products.
     has_entries = True
-
-    def __init__(self, shape: tuple[int, int], dtype: DType, tally: Tally | None = None) -> None:
-        self.shape = int(shape[0]), int(shape[1])
-        #: The floating dtype of every block.
-        self.dtype = dtype
-        self.tally = tally or Tally()
-        #: The user's column labels, if the container has any.
-        self.column_names: tuple[str, ...] | None = None
-
-    def read(self, start: int, stop: int) -> Block:
-        """Rows `start` to `stop`; possibly a view of the user's data."""
-        raise NotImplementedError
 
     def adjoint(self) -> "Operand | None":
         """The conjugate transpose, or None if reading by columns would be slow."""
@@ -85,133 +54,27 @@ class Operand:
         """The same matrix with `change` applied to each block as it is read."""
         return _MappedOperand(self, change)
 
-    def own_threads(self) -> AbstractContextManager[None]:
-        """Wrap a series of passes in this, so that BLAS's threads stay out of the passes' way."""
-        return single_threaded_blas()
+    def times(self, Vh: Array, precision: DType | None = None, *, name: str | None = None) -> Rows:
+        """``A @ V``, n×k, from the k×d matrix Vᴴ. The products may use a lower `precision`.
 
-    @property
-    def stored_entries(self) -> int:
-        return self.shape[0] * self.shape[1]
-
-    def row_ranges(self, rows: int | None = None) -> list[tuple[int, int]]:
-        """Cut the rows into blocks of at most `rows` rows; by default, of a cache-friendly size."""
-        n, d = self.shape
-        # A thin factor is packed anew for each block, so wide blocks get more entries.
-        rows = rows or max(16, BLOCK_ENTRIES // d, min(512, 4 * BLOCK_ENTRIES // d))
-        return split_evenly(n, self._block_count(-(-n // rows)))
-
-    @staticmethod
-    def _block_count(least: int) -> int:
-        """Round up, so that every thread gets the same number of blocks."""
-        if least <= 1:
-            return 1
-        threads = thread_count()
-        return -(-least // threads) * threads
-
-    def blocks(self, *, rows: int | None = None) -> Iterator[tuple[Block, int]]:
-        """One pass, in order and in this thread: each block with the index of its first row."""
-        self.tally.passes += 1
-        for start, stop in self.row_ranges(rows):
-            yield self.read(start, stop), start
-
-    def fold(
-        self,
-        init: Callable[[], State],
-        step: Callable[[State, Block, int], State],
-        merge: Callable[[State, State], State],
-        *,
-        rows: int | None = None,
-    ) -> State:
-        """One parallel pass that reduces the blocks to a small state.
-
-        Each worker starts from ``init()`` and calls ``step(state, block, start)`` on consecutive
-        blocks. ``merge(earlier, later)`` then joins neighbouring states. Both may change their
-        first argument, and must return the new state.
+        Given a `name` to call the matrix by, it refuses NaN and infinity.
         """
-        self.tally.passes += 1
-        with report_pass(self.shape[0]) as advance:
-
-            def visit(state: State, span: tuple[int, int]) -> State:
-                state = step(state, self.read(*span), span[0])
-                advance(span[1] - span[0])
-                return state
-
-            return functools.reduce(merge, parallel_fold(self.row_ranges(rows), init, visit))
-
-    def map_rows(
-        self,
-        fill: Callable[[Block, int, Array], object],
-        width: int | None,
-        dtype: Any,
-        *,
-        rows: int | None = None,
-    ) -> Rows:
-        """One parallel pass that builds an n×`width` output, or a vector if `width` is None.
-
-        ``fill(block, start, out)`` writes a block's rows into `out`. For Dask the output is lazy.
-        """
-        shape = (self.shape[0],) if width is None else (self.shape[0], width)
-        check_fits_in_memory(f"An output of shape {shape}", shape, dtype, "ask for fewer columns")
-        return self._fill(np.empty(shape, dtype), fill, rows)
-
-    def overwrite_rows(self, fill: Callable[[Block, int, Array], object], width: int) -> Rows:
-        """Like `map_rows`, but free to reuse this operand's memory. Never call it on user input."""
-        return self.map_rows(fill, width, self.dtype)
-
-    def _fill(
-        self, output: Array, fill: Callable[[Block, int, Array], object], rows: int | None
-    ) -> Array:
-        def step(_: None, block: Block, start: int) -> None:
-            fill(block, start, output[start : start + block.shape[0]])
-
-        self.fold(lambda: None, step, lambda _, __: None, rows=rows)
-        return output
-
-    def keep(self, output: Rows) -> Rows:
-        """Evaluate a lazy output of `map_rows` where it lives, because it will be read again."""
-        return output
-
-    def as_rows(self, array: Array) -> Rows:
-        """Put an in-memory array of n rows in the container that `map_rows` returns."""
-        return array
-
-    def sum_blocks(self, term: Callable[[Block, int], Any], *, rows: int | None = None) -> Any:
-        """One pass that adds up ``term(block, start)``: a new array, a number, or a tuple of them.
-
-        Single-precision arrays are added in double precision.
-        """
-        return self.fold(
-            lambda: None,
-            lambda total, block, start: add_terms(total, term(block, start)),
-            add_terms,
-            rows=rows,
-        )
-
-    def sum_arrays(self, term: Callable[[Block], Array], *, rows: int | None = None) -> Array:
-        """`sum_blocks` for one array that does not depend on the block's position."""
-        total: Array = self.sum_blocks(lambda block, _: term(block), rows=rows)
-        return total
-
-    def take_rows(self, indices: Array) -> Block:
-        """The rows at `indices`, in that order, as one in-memory block."""
-        wanted, places = np.unique(indices, return_inverse=True)
-
-        def pick(found: list[Block], block: Block, start: int) -> list[Block]:
-            low, high = np.searchsorted(wanted, [start, start + block.shape[0]])
-            found.append(block[wanted[low:high] - start])
-            return found
-
-        found: list[Block] = self.fold(list, pick, lambda earlier, later: earlier + later)
-        return stack(found)[places]
-
-    def times(self, Vh: Array, precision: DType | None = None) -> Rows:
-        """``A @ V``, n×k, from the k×d matrix Vᴴ. The products may use a lower `precision`."""
         dtype = np.result_type(self.dtype, Vh.dtype)
         factor = self.as_factor(Vh, precision or dtype)
         cast = blocks.Caster(factor.dtype)
-        return self.map_rows(
-            lambda block, _, out: blocks.times(cast(block), factor, out), len(Vh), dtype
-        )
+
+        def fill(block: Block, _: int, out: Array) -> None:
+            with np.errstate(invalid="ignore"):
+                blocks.times(cast(block), factor, out)
+            if name:
+                check_finite(out, name)
+
+        return self.map_rows(fill, len(Vh), dtype)
+
+    def sum_images(self, Vh: Array, term: Callable[[Array], Array]) -> Array:
+        """Add up `term` of the row blocks of ``A @ V``, in the precision of V; it is not held."""
+        factor, cast = self.as_factor(Vh, Vh.dtype), blocks.Caster(Vh.dtype)
+        return self.sum_arrays(lambda block: term(blocks.times(cast(block), factor)))
 
     def left_times(self, Y: Rows) -> Array:
         """``Yᴴ @ A``, k×d, where `Y` came from `map_rows` or `as_rows`."""
@@ -220,10 +83,54 @@ class Operand:
         )
         return product
 
-    def gram_times(self, Vh: Array) -> Array:
-        """The fused product ``Vh @ Aᴴ @ A``, in one pass and in the operand's precision."""
-        factor = self.as_factor(Vh, self.dtype)
-        return self.sum_arrays(lambda block: blocks.gram_times(block, factor))
+    def gram_times(self, Vh: Array, precision: DType | None = None) -> Array:
+        """The fused product ``Vh @ Aᴴ @ A``, in one pass; by default in the operand's precision."""
+        factor = self.as_factor(Vh, precision or self.dtype)
+        cast = blocks.Caster(factor.dtype)
+        return self.sum_arrays(lambda block: blocks.gram_times(cast(block), factor))
+
+    def times_implicit(
+        self, fill: Callable[[Block, int, Array], object], width: int, form: Callable[[], Array]
+    ) -> Rows:
+        """``A @ V``, where `fill` multiplies a block by V, and `form` gives Vᴴ if it must."""
+        return self.map_rows(fill, width, self.dtype, rows=self.long_block_rows())
+
+    def left_times_implicit(
+        self, add: Callable[[Any, Block, int], Array], form: Callable[[], Array]
+    ) -> Array:
+        """``Yᴴ @ A``, where `add` adds a block's part to a sum or to None, and `form` gives Y."""
+        product: Any = self.fold(lambda: None, add, _add_quietly, rows=self.long_block_rows())
+        return np.asarray(product)
+
+    def gram(self, dtype: DType) -> Array:
+        """AᴴA, from products in `dtype`; one pass."""
+        cast = blocks.Caster(dtype)
+        return self.sum_arrays(lambda block: blocks.gram(cast(block)), rows=self.gram_block_rows())
+
+    def triangle(self, Vh: Array | None = None) -> Array:
+        """The R of A's QR factorization, or that of ``A @ V``, in double precision; one pass."""
+        dtype, width = double_dtype(self.dtype), self.shape[1] if Vh is None else len(Vh)
+        factor = None if Vh is None else self.as_factor(Vh, dtype)
+
+        def step(R: Array, block: Block, _: int) -> Array:
+            block = blocks.cast(block, dtype)
+            rows = blocks.to_dense(block) if factor is None else blocks.times(block, factor)
+            return stacked_triangle(R, rows)
+
+        # Each block factors R again, so it should have several times the rows, if memory allows.
+        read = max(width, self.row_entries)
+        rows = max(min(4 * width, max(width, 2**24 // read)), BLOCK_ENTRIES // read)
+        return self.fold(lambda: np.empty((0, width), dtype), step, stacked_triangle, rows=rows)
+
+    def whole(self) -> Array:
+        """All of the matrix, dense; possibly a view of the user's data."""
+        self.tally.passes += 1
+        return blocks.to_dense(self.read(0, self.shape[0]))
+
+    def held(self, most: int) -> Block | None:
+        """The matrix as one block, if it is at hand and has at most `most` entries."""
+        is_at_hand = self.in_memory and self.has_entries and self.stored_entries <= most
+        return self.read(0, self.shape[0]) if is_at_hand else None
 
     def as_factor(self, Vh: Array, dtype: DType) -> Array:
         """`Vh` in the memory order that this operand's products read without a copy."""
@@ -234,6 +141,65 @@ class Operand:
     def squared_norm(self) -> float:
         """‖A‖_F². It is not finite if A is not, and may overflow or underflow."""
         return float(self.sum_blocks(lambda block, _: blocks.squared_norm(block)))
+
+    def squared_residual(self, Vh: Array) -> float | None:
+        """‖A − A V Vᴴ‖_F² without cancellation; None if that would cost far more than a product."""
+        if self.is_sparse or not self.has_entries:
+            return None
+
+        def term(block: Block, _: int) -> float:
+            block = blocks.cast(block, Vh.dtype)
+            residual = blocks.times(block, Vh) @ Vh
+            residual -= block
+            return blocks.squared_norm(residual)
+
+        return float(self.sum_blocks(term))
+
+    def diagonal(self) -> Array | None:
+        """The diagonal of a square matrix; None if its entries cannot be read."""
+        diagonal = self.map_rows(
+            lambda block, start, out: np.copyto(out, block.diagonal(start)), None, self.dtype
+        )
+        return np.asarray(diagonal)
+
+    def hermitian_columns(self, indices: Array, read: dict[int, Block]) -> Callable[[Array], Array]:
+        """Prepare to give any rows of these columns, which are the conjugates of rows.
+
+        The caller keeps `read` between calls, so that no row is fetched twice.
+        """
+        if self.in_memory:
+            rows = self.take_rows(indices)
+        else:
+            if missing := sorted(set(indices.tolist()) - read.keys()):
+                read.update(zip(missing, self._single_rows(missing), strict=True))
+            rows = stack([read[index] for index in indices])
+        check_finite(rows, "K")
+        return functools.partial(_columns_of_rows, rows)
+
+    def _single_rows(self, indices: list[int]) -> list[Block]:
+        rows = self.take_rows(np.array(indices))
+        return [rows[i : i + 1] for i in range(len(indices))]
+
+    def long_block_rows(self) -> int | None:
+        """Rows in a block, for a pass that has a fixed cost for each block."""
+        n, d = self.shape
+        if self.is_sparse or not self.has_entries or n * d <= BLOCK_ENTRIES // 2:
+            return None
+        if not self.in_memory:  # Never split the container's own chunks.
+            return max(4 * BLOCK_ENTRIES // d, self.row_ranges()[0][1])
+        entries = (64 if self._reads_views() else 4) * BLOCK_ENTRIES
+        return min(max(16, entries // d), -(-n // 2))
+
+    def _reads_views(self) -> bool:
+        return False
+
+    def gram_block_rows(self) -> int | None:
+        """Rows in a block that clears and adds a whole Gram matrix, and so must be long."""
+        n, d = self.shape
+        if not blocks.is_worth_densifying(self.stored_entries, self.shape):
+            return None
+        rows = max(BLOCK_ENTRIES // d, min(4096, 16 * BLOCK_ENTRIES // d), 16)
+        return min(rows, max(256, -(-n // thread_count()))) if n * d * d > PARALLEL_WORK else rows
 
 
 class _MappedOperand(Operand):
@@ -259,19 +225,11 @@ class _MappedOperand(Operand):
         return flipped and flipped.mapped(self.change.adjoint())
 
 
-def stack(parts: list[Block]) -> Block:
-    """Join row blocks; the result is sparse if any of them is."""
-    if any(scipy.sparse.issparse(part) for part in parts):
-        return scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in parts], format="csr")
-    return np.concatenate(parts)
+def _columns_of_rows(rows: Block, places: Array) -> Array:
+    return adjoint(blocks.to_dense(rows[:, places]))
 
 
-def add_terms(total: Any, term: Any) -> Any:
-    if total is None or term is None:
-        return term if total is None else total
-    if isinstance(term, tuple):
-        return tuple(add_terms(*pair) for pair in zip(total, term, strict=True))
-    if isinstance(total, np.ndarray) and total.dtype.kind in "fc":
-        total = total.astype(double_dtype(total.dtype), copy=False)
-    total += term
-    return total
+def _add_quietly(earlier: Any, later: Any) -> Any:
+    with np.errstate(all="ignore"):
+        earlier += later
+    return earlier

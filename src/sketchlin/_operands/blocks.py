@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from sketchlin._linalg.small import adjoint, conjugate
 from sketchlin._linalg.thin import THIN, thin_product
@@ -36,17 +37,34 @@ class ShiftedSparse:
     def dtype(self) -> DType:
         return self.right.dtype
 
+    @property
+    def nnz(self) -> int:
+        return int(self.sparse.nnz)
+
     def astype(self, dtype: DType) -> "ShiftedSparse":
         return ShiftedSparse(*(cast(part, dtype) for part in (self.sparse, self.left, self.right)))
 
     def toarray(self) -> Array:
-        dense: Array = self.sparse.toarray() - np.outer(self.left, self.right)
+        dense: Array = self.sparse.toarray()
+        dense -= self.right if (self.left == 1).all() else np.outer(self.left, self.right)
         return dense
 
 
 def with_data(block: Block, data: Array) -> Block:
     """A CSR block with new values and shared indices."""
-    return type(block)((data, block.indices, block.indptr), shape=block.shape)
+    return compressed(scipy.sparse.csr_array, block.shape, data, block.indices, block.indptr)
+
+
+def compressed(kind: Any, shape: tuple[int, int], *parts: Array) -> Block:
+    """A CSR or CSC array of these very `parts`. SciPy's constructor would copy small slices."""
+    block = kind(shape, dtype=parts[0].dtype)
+    block.data, block.indices, block.indptr = parts
+    return block
+
+
+def _transposed(block: Block) -> Block:
+    parts = block.data, block.indices, block.indptr
+    return compressed(scipy.sparse.csc_array, block.shape[::-1], *parts)
 
 
 def cast(block: Block, dtype: DType) -> Block:
@@ -71,26 +89,44 @@ class Caster:
     def __call__(self, block: Block) -> Block:
         if block.dtype == self.dtype or not isinstance(block, np.ndarray):
             return cast(block, self.dtype)
-        if len(getattr(self._this_thread, "buffer", ())) < max(block.size, 1):
+        copy = self.scratch(block)
+        copy[...] = block
+        return copy
+
+    def scratch(self, block: Block) -> Array:
+        """This thread's buffer, in the shape and memory order of `block`."""
+        n, d = block.shape
+        if len(getattr(self._this_thread, "buffer", ())) < max(n * d, 1):
             # Blocks of one pass differ by a row.
-            self._this_thread.buffer = np.empty(block.size + block.shape[1], self.dtype)
-        return copy_into(self._this_thread.buffer, block)
+            self._this_thread.buffer = np.empty((n + 1) * d, self.dtype)
+        return shaped_like(block, self._this_thread.buffer)
 
     def __reduce__(self) -> tuple[type, tuple[DType]]:
         return Caster, (self.dtype,)
 
 
-def copy_into(buffer: Array, block: Array) -> Array:
-    """Copy a dense block to the start of a flat buffer, keeping its memory order."""
-    is_row_major = block.strides[0] > block.strides[1]
-    copy = buffer[: block.size].reshape(block.shape, order="C" if is_row_major else "F")
-    copy[...] = block
-    return copy
+def shaped_like(block: Block, buffer: Array) -> Array:
+    """The start of a flat buffer, in the shape and memory order of `block`."""
+    is_column_major = isinstance(block, np.ndarray) and block.strides[0] <= block.strides[1]
+    n, d = block.shape
+    return buffer[: n * d].reshape((n, d), order="F" if is_column_major else "C")
 
 
 def to_dense(block: Block) -> Array:
     dense: Array = block if isinstance(block, np.ndarray) else block.toarray()
     return dense
+
+
+def subtract(block: Array, mean: Array, out: Array) -> Array:
+    """``block - mean``. A mean in double precision takes nothing from single-precision data."""
+    if block.dtype == out.dtype != mean.dtype:  # Two steps in one precision beat a mixed one.
+        head = mean.astype(out.dtype)
+        np.subtract(block, head, out=out)
+        block, mean = out, (mean - head).astype(out.dtype)
+        if not mean.any():
+            return out
+    np.subtract(block, mean, out=out, casting="same_kind")
+    return out
 
 
 def times(block: Block, Vh: Array, out: Array | None = None) -> Array:
@@ -121,7 +157,7 @@ def left_times(block: Block, Y: Array) -> Array:
         product = left_times(block.sparse, Y)
         product -= (block.right[:, None] * (block.left @ conjugate(Y))).T
     else:
-        product = (block.T @ conjugate(Y)).T
+        product = (_transposed(block) @ conjugate(Y)).T
     return product
 
 
@@ -132,23 +168,25 @@ def gram_times(block: Block, Vh: Array) -> Array:
     return left_times(block, times(block, Vh))
 
 
+def is_worth_densifying(entries: int, shape: tuple[int, int]) -> bool:
+    """For a Gram matrix: BLAS does a term about a thousand times as fast as a sparse product."""
+    return entries > 0.03 * shape[0] * shape[1]
+
+
 def gram(block: Block) -> Array:
     """``blockᴴ @ block``, dense."""
     product: Array
     if isinstance(block, np.ndarray):
         product = adjoint(block) @ block
+    elif is_worth_densifying(block.nnz, block.shape):
+        product = gram(block.toarray())
     elif isinstance(block, ShiftedSparse):
         left, right = block.left, block.right
         half = left_times(block.sparse, left[:, None])[0] - np.vdot(left, left) / 2 * right
         cross = np.outer(conjugate(right), half)
         product = gram(block.sparse) - cross - adjoint(cross)
-    elif block.nnz > 0.05 * block.shape[0] * block.shape[1]:  # BLAS wins from here.
-        step = max(256, 2**19 // block.shape[1])
-        product = np.zeros((block.shape[1],) * 2, block.dtype)
-        for start in range(0, block.shape[0], step):
-            product += gram(block[start : start + step].toarray())
     else:
-        product = (block.T.tocsr().conj(copy=False) @ block).toarray()
+        product = (_transposed(block).tocsr().conj(copy=False) @ block).toarray()
     return product
 
 

@@ -1,13 +1,14 @@
-"""The accuracy contract, and the evidence that an iteration has met it.
+"""What a call asks for: how many singular values, and how accurate.
 
-The solvers work on AᴴA, so every value in this module is a squared singular value.
+The solvers work on AᴴA, so the values in this module are squared singular values.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from sketchlin._linalg.types import Array
+from sketchlin._linalg.types import Array, DType, epsilon, is_single
 
 #: Solvers aim within this many times eps·σ₁; the documented floor leaves room for rounding.
 FLOOR = 16
@@ -15,11 +16,26 @@ FLOOR = 16
 PROMISED_FLOOR = 50
 #: Iterations work to no tighter a tolerance: their own rounding errors are close below it.
 TIGHTEST_TOL = 1e-12
+#: Forming and factoring AᴴA moves its eigenvalues by at most about this many times eps·σ₁².
+GRAM_NOISE = 8
+#: Rounding that is this many times smaller than the tolerance needs no check.
+MARGIN = 20
 
-# How far above its residual estimate an eigenvalue is assumed to lie.
-_CAUTION = 2.0
-# Ritz values that lie within this many residual norms of each other may be one repeated value.
-_RESOLUTION = 10.0
+
+@dataclass(frozen=True)
+class Goal:
+    #: The rank; with `tail_share`, the least rank.
+    rank: int
+    #: The most of ‖A‖_F² that may be left out, if the rank is to follow from that.
+    tail_share: float | None = None
+
+    def rank_for(self, values: Array, total: float | None, most: int) -> int:
+        """The rank that these values call for; one more if they fall short."""
+        if self.tail_share is None or total is None:
+            return self.rank
+        captured = np.cumsum(np.maximum(values, 0), dtype=np.float64)
+        enough = int(np.searchsorted(captured, (1 - self.tail_share) * total)) + 1
+        return min(max(enough, self.rank), most)
 
 
 @dataclass(frozen=True)
@@ -32,63 +48,34 @@ class Tolerance:
     def slack(self, values: Array, largest: float) -> Array:
         """How far above `values` the true eigenvalues may lie."""
         sizes = np.sqrt(np.maximum(values, 0))
-        margin = self.relative * sizes + FLOOR * self.eps * np.sqrt(largest)
+        margin = self.relative * sizes + FLOOR * self.eps * np.sqrt(max(largest, 0))
         slack: Array = margin * (2 * sizes + margin)
         return slack
 
+    def least_value(self, largest: float, dtype: DType) -> float:
+        """Under this, the rounding of products in `dtype`, eps·σ₁, exceeds the tolerance."""
+        return (epsilon(dtype) / self.relative) ** 2 * largest
+
 
 @dataclass(frozen=True)
-class RitzPairs:
-    """What a subspace knows of the eigenvalues; each array is in descending order of value."""
+class SquaredValues:
+    """The eigensolver's `Target` for AᴴA."""
 
-    values: Array
-    residuals: Array
-    #: About how many eigenvectors each Ritz vector blends: its squared overlap with the random
-    #: start, over that of a single eigenvector.
-    crowding: Array
-    #: The number of random start vectors, and so the most copies of a value that can be seen.
-    block: int
+    count: Callable[[Array], int]
+    tolerance: Tolerance
 
-    def error_bounds(self, count: int) -> Array:
-        """Estimate how far each of the first `count` values is below its eigenvalue.
+    def slack(self, values: Array, largest: float) -> Array:
+        return self.tolerance.slack(values, largest)
 
-        A blend of m eigenvectors with residual r can hide one that lies r·√m higher; this is how
-        a stalled value gives itself away. Across a gap g to the values below, the error falls to
-        r²/g, but any value above that gap may then rise past this one. Only gaps well within a
-        block count: further down, eigenvalues may be missing.
-        """
-        values, most = self.values, max(3 * self.block // 4, 1)
-        reach = self.residuals * np.sqrt(np.maximum(self.crowding, 1))
-        ceilings = np.append(values + _CAUTION * self.residuals, np.inf)
-        # They may be missing, too, from a tight group that nearly fills a block.
-        spreads = np.full(len(ceilings), np.inf)
-        spreads[most + 1 :] = values[:-most] - values[most:]
-        bounds: Array = _CAUTION * reach[:count]
-        places = np.arange(count)[:, None]
-        for span in {max(thirds * most // 3, 1) for thirds in range(4)}:
-            above = np.minimum(places + np.arange(span), len(values) - 1)
-            below = np.minimum(places + span, len(values))
-            gaps = np.minimum(values[above] - ceilings[below], _RESOLUTION * spreads[below])
-            blur = reach[above]
-            shrink = np.divide(blur, gaps, out=np.ones(gaps.shape), where=gaps > blur)
-            rises = values[above] - values[places] + _CAUTION * blur * shrink
-            bounds = np.minimum(bounds, rises.max(axis=1))
-        return bounds
+    def resolved(self, values: Array, largest: float, dtype: DType) -> int:
+        if is_single(dtype):
+            least = self.tolerance.least_value(largest, dtype)
+            return len(values) if values[-1] >= least else int((values > MARGIN**2 * least).sum())
+        return max(1, int((self.slack(values, largest) > self.noise(values[0], largest)).sum()))
 
-    def possible_repeats(self, count: int, slack: Array, noise: float) -> tuple[bool, bool]:
-        """Whether a value that matters may repeat more often than the block can show.
+    def noise(self, top: float, largest: float) -> float:
+        """The small eigenproblem errs in proportion to `top`, and each product to A's norm."""
+        return epsilon(np.dtype(np.float64)) * (80 * abs(top) + float(np.sqrt(abs(top * largest))))
 
-        Returns whether any nearly block-wide group is unresolved, and whether such a group has
-        converged all the same, so that only a wider block can tell.
-        """
-        span = self.block - self.block // 8 - 1
-        if count <= span + 1:
-            return False, False
-        first = np.arange(count - span - 1)
-        matters = self.values[first] - self.values[count - 1] > slack[count - 1] / 2
-        windows = np.lib.stride_tricks.sliding_window_view(self.residuals[: count - 1], span + 1)
-        blur = _RESOLUTION * np.linalg.norm(windows, axis=1) + noise
-        spread = self.values[first] - self.values[first + span]
-        unresolved = matters & (spread <= blur)
-        settled = blur <= noise + slack[first] / _RESOLUTION
-        return bool(unresolved.any()), bool((unresolved & settled).any())
+    def floor(self, largest: float) -> float:
+        return (FLOOR * self.tolerance.eps) ** 2 * largest

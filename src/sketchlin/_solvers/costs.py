@@ -1,112 +1,142 @@
-"""The cost model behind ``method="auto"``.
+"""A problem without its matrix, and what each route would cost on it.
 
 Costs are seconds on a nominal two-core machine. Only their ratios matter.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 from sketchlin._linalg.types import DType
-from sketchlin._operands import Operand
-from sketchlin._solvers.iteration import LEAST_BLOCK
-from sketchlin._solvers.krylov import basis_limit
+from sketchlin._operands import Operand, blocks
+from sketchlin._solvers.eigensolver import LEAST_BLOCK
+from sketchlin._solvers.lanczos import basis_limit
 
 _FLOP = 1 / 70e9  # In double precision; single precision halves it.
 # Before it multiplies, BLAS packs the block, which costs as much as this many more vectors.
 _PACKING = 22
-_SPARSE_FLOP = 0.25e-9
-_STREAMED_ENTRY = 1e-9
-# Reading an entry from disk or over a network, or computing it.
-_FETCHED_ENTRY = 8e-9
-_SCHEDULED_PASS = 0.1
-_STEP_OVERHEAD = 6e-4
+_ENTRY = 1e-9  # Writing one to memory.
 _EIGH = 1.6e-10  # Times size³.
 _SVD = 4.5e-10
 
 
 @dataclass(frozen=True)
-class Costs:
-    operand: Operand
+class Problem:
+    shape: tuple[int, int]
+    dtype: DType
     rank: int
     tol: float
+    #: Whether the left vectors are wanted too.
+    with_left: bool = True
+    #: None if the matrix is dense.
+    nonzeros: int | None = None
+    #: "workers" is a persisted Dask array; "storage" is read or computed anew on each pass.
+    source: Literal["memory", "operator", "workers", "storage"] = "memory"
 
-    def _scale(self, dtype: DType) -> float:
-        """The cost of arithmetic in `dtype`, against real double precision."""
-        return dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)
+    @classmethod
+    def of(cls, operand: Operand, rank: int, tol: float, with_left: bool) -> "Problem":
+        nonzeros = operand.stored_entries if operand.is_sparse else None
+        source: Literal["memory", "operator", "workers", "storage"] = "memory"
+        if not operand.has_entries:
+            source = "operator"
+        elif not operand.in_memory:
+            source = "workers" if operand.is_persisted else "storage"
+        return cls(operand.shape, operand.dtype, rank, tol, with_left, nonzeros, source)
 
     @property
-    def _fetch(self) -> float:
-        if self.operand.is_persisted:
-            return _SCHEDULED_PASS
-        return 0.0 if self.operand.in_memory else _FETCHED_ENTRY * self.operand.stored_entries
+    def has_dear_passes(self) -> bool:
+        return self.source in ("workers", "storage")
 
-    def block(self) -> int:
-        """The Krylov block: narrow blocks need fewer products, and wide ones fewer passes."""
-        if self.operand.is_persisted:
-            return max(32, self.rank + 12)
-        if not self.operand.in_memory:
-            return (
-                max(32, self.rank + 12) if self.operand.is_sparse else max(48, 2 * self.rank + 16)
-            )
-        if self.operand.is_sparse or not self.operand.has_entries:
-            return 8 * max(1, round(math.sqrt(self.rank) / 5))
-        return max(2 * LEAST_BLOCK, 8 * round(math.sqrt(10 * self.rank) / 8))
+    def on_its_gram(self) -> "Problem":
+        """Iterating on a formed Gram matrix costs what it does on a matrix of half its rows."""
+        d = self.shape[1]
+        return replace(self, shape=(d // 2, d), nonzeros=None, source="memory")
 
-    def product(self, width: int, dtype: DType) -> float:
-        """One product with A, or with Aᴴ."""
-        n, d = self.operand.shape
-        if self.operand.is_sparse:
-            work = _SPARSE_FLOP * 2 * self.operand.stored_entries * (width + 4)
-            return (work + _STREAMED_ENTRY * (n + d) * width) * self._scale(dtype)
-        return 2 * _FLOP * n * d * (width + _PACKING) * self._scale(dtype)
 
-    def step(self, block: int, dtype: DType) -> float:
-        """One fused product, and the orthogonalization that goes with it."""
-        basis = min(2 * self.rank + 4 * block, self.operand.shape[1])
-        upkeep = 4 * _FLOP * self.operand.shape[1] * basis * (block + _PACKING) * self._scale(dtype)
-        return 2 * self.product(block, dtype) + self._fetch + upkeep + _STEP_OVERHEAD
+def block(problem: Problem) -> int:
+    """The Lanczos block: narrow blocks need fewer products, and wide ones fewer passes."""
+    is_dense = problem.nonzeros is None and problem.source != "operator"
+    if problem.source == "storage" and is_dense:
+        return max(48, 2 * problem.rank + 16)
+    if problem.has_dear_passes:
+        return max(32, problem.rank + 12)
+    if is_dense:
+        return max(2 * LEAST_BLOCK, 8 * round(math.sqrt(10 * problem.rank) / 8))
+    return 8 * max(1, round(problem.rank**0.25 / 1.4))
 
-    def step_in_checks(self, block: int, dtype: DType) -> float:
-        return self.step(block, dtype) / _EIGH
 
-    def krylov(self, block: int, dtype: DType) -> float:
-        """A whole run, if the spectrum decays as that of real data does."""
-        digits = -math.log10(self.tol)
-        steps = (1.6 + 0.2 * digits) * self.rank / block + 2 + 0.8 * digits
-        basis = min(steps * block, basis_limit(self.rank, block), self.operand.shape[1])
-        return steps * self.step(block, dtype) + 3 * _EIGH * basis**3
+def step(problem: Problem, width: int, dtype: DType) -> float:
+    """One fused product, and the orthogonalization that goes with it."""
+    d = problem.shape[1]
+    upkeep = 4 * _FLOP * d * min(2 * problem.rank + 4 * width, d) * (width + _PACKING)
+    return 2 * _product(problem, width, dtype) + _fetch(problem) + upkeep * _scale(dtype) + 6e-4
 
-    def gram(self, dtype: DType) -> float:
-        """Forming AᴴA and finding its leading eigenvectors; infinite if it would be too large."""
-        operand = self.operand
-        n, d = operand.shape
-        allowance = max(2**21, 4 * (n + d) * (self.rank + 32))
-        if d * d > allowance and (operand.is_sparse or not operand.in_memory or d > n):
-            return math.inf
-        forming = _FLOP * n * d * (d + 2 * _PACKING) * self._scale(dtype)
-        if not operand.has_entries:
-            forming = 2 * self.product(d, dtype) * (1 if d <= 128 else 4)
-        elif operand.is_sparse and operand.stored_entries < 0.05 * n * d:
-            forming = 4e-9 * operand.stored_entries**2 / n + 2e-8 * (operand.stored_entries + d * d)
-        share = min(1.0, 0.5 + 2.5 * self.rank / d)
-        solving = (_EIGH * d**3 + 6e-8 * d**2) * share * self._scale(dtype)
-        return forming + self._fetch + solving
 
-    def finishing(self, dtype: DType) -> float:
-        """Turning right vectors into triplets. Only at a high rank does this sway a choice."""
-        n, d = self.operand.shape
-        work = _FLOP * self.rank**2 * 3 * (n + d) + 1.5 * _SVD * self.rank**3
-        return self.product(self.rank, dtype) + work * self._scale(dtype)
+def cheap_size(problem: Problem, width: int, dtype: DType) -> float:
+    """The order of an eigenproblem that costs as much as a step."""
+    return float((step(problem, width, dtype) / _EIGH) ** (1 / 3))
 
-    def whole_svd(self, dtype: DType) -> float:
-        """LAPACK on a dense copy, which leaves nothing to finish."""
-        n, d = self.operand.shape
-        return (_SVD * d**3 + 1e-7 * d**2 + 14 * _FLOP * (n - d) * d * d) * self._scale(dtype)
 
-    def householder(self, dtype: DType) -> float:
-        """The backward stable routes; infinite if they would need too much memory."""
-        if math.isinf(self.gram(dtype)):
-            return math.inf
-        n, d = self.operand.shape
-        work = 8 * _FLOP * n * d * (d + 8 * _PACKING) + _SVD * d**3 + 1e-7 * d**2
-        return work * self._scale(dtype) + self._fetch
+def lanczos(problem: Problem, dtype: DType, *, is_flat: bool = False) -> float:
+    """A whole run. Dense data's values fall steadily; sparse counts have a flat bulk of noise."""
+    width, digits = block(problem), -math.log10(problem.tol)
+    steps = (1.6 + 0.2 * digits) * problem.rank / width + 2 + 0.8 * digits
+    steps *= 2 if is_flat or problem.nonzeros is not None else 1
+    basis = min(steps * width, basis_limit(problem.rank, width), problem.shape[1])
+    return steps * step(problem, width, dtype) + 3 * _EIGH * basis**3
+
+
+def gram(problem: Problem, dtype: DType) -> float:
+    """Forming AᴴA; infinite if it would be large beside both the factors and the data."""
+    n, d = problem.shape
+    is_held_dense = problem.source in ("memory", "operator") and problem.nonzeros is None
+    if d * d > max(2**21, 4 * (n + d) * (problem.rank + 32), n * d * is_held_dense):
+        return math.inf
+    if problem.source == "operator":
+        return 2 * _product(problem, d, dtype) * (1 if d <= 128 else 4)
+    if problem.nonzeros is None or blocks.is_worth_densifying(problem.nonzeros, problem.shape):
+        return _FLOP * n * d * (d + 2 * _PACKING) * _scale(dtype) + _fetch(problem)
+    return _ENTRY * (6 * problem.nonzeros**2 / n + 20 * (problem.nonzeros + d * d)) + _fetch(
+        problem
+    )
+
+
+def eigh(problem: Problem, dtype: DType) -> float:
+    """LAPACK on the Gram matrix."""
+    d = problem.shape[1]
+    share = min(1.0, 0.5 + 2.5 * problem.rank / d)
+    return (_EIGH * d**3 + 6e-8 * d**2) * share * _scale(dtype)
+
+
+def finish(problem: Problem, dtype: DType) -> float:
+    """Turning right vectors into triplets. Only at a high rank does this sway a choice."""
+    work = _FLOP * problem.rank**2 * 3 * sum(problem.shape) + 1.5 * _SVD * problem.rank**3
+    return _product(problem, problem.rank, dtype) + work * _scale(dtype)
+
+
+def svd(problem: Problem, dtype: DType, *, is_streamed: bool) -> float:
+    """LAPACK on the whole matrix or on a streamed R; infinite where a Gram matrix is too large."""
+    if math.isinf(gram(problem, dtype)):
+        return math.inf
+    n, d = problem.shape
+    reducing = 8 * n * d * (d + 8 * _PACKING) if is_streamed else 14 * abs(n - d) * d * d
+    return (_FLOP * reducing + _SVD * d**3 + 1e-7 * d**2) * _scale(dtype) + _fetch(problem)
+
+
+def _product(problem: Problem, width: int, dtype: DType) -> float:
+    """One product with A, or with Aᴴ."""
+    n, d = problem.shape
+    if problem.nonzeros is None:
+        return 2 * _FLOP * n * d * (width + _PACKING) * _scale(dtype)
+    return _ENTRY * (problem.nonzeros * (width + 8) / 3 + (n + d) * width) * _scale(dtype)
+
+
+def _fetch(problem: Problem) -> float:
+    """What a pass costs before any arithmetic: scheduling it, or reading each entry."""
+    entries = problem.nonzeros or math.prod(problem.shape)
+    return {"workers": 0.1, "storage": 8 * _ENTRY * entries}.get(problem.source, 0.0)
+
+
+def _scale(dtype: DType) -> float:
+    """The cost of arithmetic in `dtype`, against real double precision."""
+    return dtype.itemsize / 8 * (2 if dtype.kind == "c" else 1)

@@ -10,7 +10,7 @@ from sketchlin._linalg.checks import check_choice, check_integer, check_real
 from sketchlin._linalg.seeds import gaussian
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType
-from sketchlin._solvers.goal import Goal
+from sketchlin._solvers.accuracy import Goal
 from sketchlin.sketches.projections.project import Projection, as_projection
 
 _METHODS = ("auto", "krylov", "power", "exact")

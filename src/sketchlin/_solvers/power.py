@@ -5,30 +5,36 @@ import numpy as np
 from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize, project_out
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.types import Array, double_dtype
-from sketchlin._solvers.accuracy import RitzPairs
-from sketchlin._solvers.gram import Gram
+from sketchlin._solvers.product import Deflated
+from sketchlin._solvers.stopping import RitzPairs
 
 
 class SubspaceIteration:
-    """Applies AᴴA again and again to the span of `start`, outside the `locked` rows."""
+    """Applies the product again and again to the span of `start`."""
 
     most_steps = 500
+    is_closing = False
 
-    def __init__(
-        self, gram: Gram, start: Array, locked: Array, generator: np.random.Generator
-    ) -> None:
-        self.gram = gram
+    def __init__(self, product: Deflated, start: Array, generator: np.random.Generator) -> None:
+        self.product = product
         self.generator = generator
-        self.block = self.size = len(start)
-        self.is_complete = len(start) + len(locked) == gram.size
-        self._locked = locked
+        self.block = len(start)
+        self.is_complete = len(start) == product.room
         self._start = self._next = self._vectors = self._orthonormal(start)
         self._pairs = RitzPairs(np.zeros(0), np.zeros(0), np.zeros(0), self.block)
 
+    def will_reach(self, count: int) -> bool:
+        return False
+
+    def has_room_for(self, count: int) -> bool:
+        """The last vectors of a block hardly converge."""
+        return count + 4 <= self.block
+
+    def review_cost(self, cheap_size: float) -> float:
+        return 0.0
+
     def step(self, rank: int) -> None:
-        product = self.gram.apply(self._next)
-        if len(self._locked):
-            project_out(product, self._locked)
+        product = self.product.apply(self._next)
         projected = inner_products(product, self._next).astype(double_dtype(product.dtype))
         values, rotation = descending_eigh(projected)
         self._vectors = combine(adjoint(rotation), self._next)
@@ -36,8 +42,9 @@ class SubspaceIteration:
         self._next = self._orthonormal(product.copy())
         project_out(product, self._vectors)
         overlaps = np.linalg.norm(inner_products(self._vectors, self._start), axis=1)
-        crowding = overlaps**2 * (self.gram.size - len(self._locked)) / self.block
-        self._pairs = RitzPairs(values, np.linalg.norm(product, axis=1), crowding, self.block)
+        crowding = overlaps**2 * self.product.room / self.block
+        unit, residuals = self.product.unit, np.linalg.norm(product, axis=1).astype(np.float64)
+        self._pairs = RitzPairs(unit * values, unit * residuals, crowding, self.block)
 
     def ritz_pairs(self) -> RitzPairs:
         return self._pairs
@@ -46,4 +53,4 @@ class SubspaceIteration:
         return self._vectors[:count]
 
     def _orthonormal(self, rows: Array) -> Array:
-        return orthonormalize(rows, self.generator, against=self._locked)[0]
+        return orthonormalize(rows, self.generator, against=self.product.locked)[0]

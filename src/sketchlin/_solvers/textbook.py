@@ -7,32 +7,36 @@ from sketchlin._linalg.small import thin_svd
 from sketchlin._linalg.types import Array, Rows, double_dtype, epsilon
 from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.tall import tall_qr
-from sketchlin._solvers.accuracy import RitzPairs, Tolerance
-from sketchlin._solvers.factors import Factors, is_resolved, measure_tail
-from sketchlin._solvers.gram import Gram, check_range
+from sketchlin._solvers.accuracy import Tolerance
+from sketchlin._solvers.finish import Factors, is_resolved, measure_tail
 from sketchlin._solvers.options import Options
+from sketchlin._solvers.product import Deflated
+from sketchlin._solvers.stopping import RitzPairs
+from sketchlin._solvers.subject import Subject
 
 
 def textbook_svd(
-    operand: Operand, rank: int, options: Options, generator: np.random.Generator
+    subject: Subject, rank: int, options: Options, generator: np.random.Generator
 ) -> Factors:
     """Q = orth((AAᴴ)^q A Ω), then the SVD of QᴴA. `converged` rests on one more pass."""
-    n, d = operand.shape
+    n, d = subject.shape
     width = min(options.block_for(rank), n, d)
-    gram = Gram(operand, operand.dtype)
-    with operand.own_threads():
-        start = orthonormalize(options.draw(width, d, operand.dtype, generator), generator)[0]
+    product = Deflated(subject.product(subject.dtype), np.empty((0, d)))
+    with subject.operand.own_threads():
+        start = orthonormalize(options.draw(width, d, subject.dtype, generator), generator)[0]
         Vh = start
         for _ in range(options.power_iterations or 0):
-            Vh = _power_step(gram, Vh, generator)
-        total = gram.total or _checked_total(operand, start)
+            Vh = _power_step(subject, product, Vh, generator)
+        if not options.power_iterations:  # Only to measure A, and bring it into range.
+            product.apply(start[:1])
+        operand, total = subject.operand, subject.total
         Q = _range_basis(operand, Vh, generator)
         left, s, Vh = _wide_svd(operand.left_times(Q), generator)
         U = operand.keep(Q @ left.astype(operand.dtype))
 
         tail = ceiling = 0.0 if total is None else total - float(s @ s)
         residuals = None
-        is_measured = total is None or not is_resolved(tail / total, operand.dtype)
+        is_measured = total is None or not is_resolved(tail / (total or 1), operand.dtype)
         if options.tol is not None or is_measured:
             residuals = _residual_norms(operand, U, s, Vh)
         if is_measured and residuals is not None:
@@ -49,24 +53,18 @@ def textbook_svd(
     return Factors(U, s, Vh, tail, ceiling, "power", converged).truncated(rank)
 
 
-def _power_step(gram: Gram, Vh: Array, generator: np.random.Generator) -> Array:
+def _power_step(
+    subject: Subject, gram: Deflated, Vh: Array, generator: np.random.Generator
+) -> Array:
     """Departs from the paper by fusing the two products, unless that loses a direction."""
     product = gram.apply(Vh)
     precise = product.astype(double_dtype(gram.dtype), copy=False)
     norms, factor = unit_cholesky(inner_products(precise, precise))
     pivots = None if factor is None else norms * np.abs(factor.diagonal())
     if pivots is None or pivots.min() < max(1e-7, 100 * epsilon(gram.dtype)) * pivots.max():
-        Q = _range_basis(gram.operand, Vh, generator)
-        product = (gram.operand.left_times(Q) / np.sqrt(gram.unit)).astype(gram.dtype, order="C")
+        Q = _range_basis(subject.operand, Vh, generator)
+        product = (subject.operand.left_times(Q) / np.sqrt(gram.unit)).astype(gram.dtype, order="C")
     return orthonormalize(product, generator)[0]
-
-
-def _checked_total(operand: Operand, start: Array) -> float | None:
-    with np.errstate(all="ignore"):
-        measured = operand if operand.has_entries else as_operand(operand.times(start))
-        total = measured.squared_norm()
-    check_range(total, operand.dtype)
-    return total if operand.has_entries else None
 
 
 def _range_basis(operand: Operand, Vh: Array, generator: np.random.Generator) -> Rows:

@@ -10,9 +10,10 @@ import numpy as np
 
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.types import Array, DType, Matrix
-from sketchlin._operands.base import BLOCK_ENTRIES, Operand
+from sketchlin._operands.base import Operand
 from sketchlin._operands.blocks import Block, cast
 from sketchlin._operands.dispatch import as_operand
+from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin.kernels.distances import (
     Closeness,
     InnerProducts,
@@ -142,5 +143,5 @@ def check_width(points: Operand, width: int) -> None:
 
 def block_rows(points: Operand, columns: int) -> int:
     """How many points to take at once, so that they and their `columns` values stay in cache."""
-    width = 1 if points.is_sparse else points.shape[1]
+    width = points.row_entries
     return max(16, min(max(256, BLOCK_ENTRIES // (2 * columns)), 2 * BLOCK_ENTRIES // width))

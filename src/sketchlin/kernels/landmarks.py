@@ -20,7 +20,7 @@ from sketchlin._linalg.small import adjoint, conjugate
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, Rows, double_dtype
 from sketchlin._operands import Block, Operand, as_operand
-from sketchlin._operands.base import stack
+from sketchlin._operands.passes import stack
 from sketchlin.kernels.distances import row_squares
 from sketchlin.kernels.functions import block_rows
 from sketchlin.kernels.hermitian import Hermitian
@@ -76,7 +76,7 @@ def _pivots(
 ) -> Array:
     n = K.points.shape[0]
     factor = _GrowingCholesky(K, size, noise_level(size, K.dtype) * largest)
-    width = max(1, K.points.stored_entries // n) if K.points.is_sparse else K.points.shape[1]
+    width = K.points.row_entries
     pool = max(2 * size, min(_PROPOSALS_PER_LANDMARK * size, n, _MOST_POOL_ENTRIES // width))
     residual = diagonal
     while True:

@@ -27,7 +27,7 @@ from sketchlin.kernels.nystrom_features import (
     weighted_columns,
 )
 from sketchlin.kernels.nystrom_result import NystromResult
-from sketchlin.sketches.base import SketchBase
+from sketchlin.lowrank.fitted import DecompositionSketch
 
 LandmarkChoice: TypeAlias = str | Sequence[int] | Array
 
@@ -90,17 +90,23 @@ def nystrom(
     operand = as_operand(K, "K")
     _check_against_matrix(operand, size, landmarks)
     with show_progress(progress, "nystrom"):
+        entries = as_hermitian(operand)
         if isinstance(landmarks, str) and landmarks == "gaussian":
-            result = _from_gaussian_sketch(operand, size, rank or size, generator)
+            result = _from_gaussian_sketch(operand, entries, size, rank or size, generator)
+        elif entries is not None:
+            result = _from_columns(entries, size, rank or size, landmarks, generator, progress)
         else:
-            result = _from_columns(operand, size, rank or size, landmarks, generator, progress)
+            raise TypeError(
+                "K is a LinearOperator, whose diagonal and columns cannot be read; "
+                'pass landmarks="gaussian".'
+            )
     if isinstance(factor := vars(result)["factor"], np.ndarray):
         source = operand.points if isinstance(operand, KernelOperand) else operand
         result.factor = source.as_rows(factor)
     return result
 
 
-class Nystrom(SketchBase):
+class Nystrom(DecompositionSketch[NystromResult]):
     """The Nyström approximation U diag(λ) Uᴴ as a sketch, with B = diag(λ) Uᴴ.
 
     Parameters
@@ -127,7 +133,6 @@ class Nystrom(SketchBase):
     ) -> None:
         self._size, self._rank, self._landmarks = _checked_options(size, rank, landmarks)
         self._rng = check_rng(rng)
-        self._result: NystromResult | None = None
 
     def fit(self, A: Matrix, *, progress: bool = False) -> Self:
         """Forget everything, then approximate `A`: a `KernelMatrix` or a semidefinite matrix."""
@@ -143,13 +148,6 @@ class Nystrom(SketchBase):
     def size(self) -> int:
         """The number of landmarks."""
         return self._size
-
-    @property
-    def result(self) -> NystromResult:
-        """The approximation, as `nystrom` returns it."""
-        if self._result is None:
-            raise ValueError("This Nystrom has seen no data; call fit first.")
-        return self._result
 
     @property
     def n_rows(self) -> int:
@@ -170,14 +168,14 @@ class Nystrom(SketchBase):
 
 
 def _from_columns(
-    operand: Operand,
+    K: Hermitian,
     size: int,
     rank: int,
     landmarks: str | Array,
     generator: np.random.Generator,
     eager: bool,
 ) -> NystromResult:
-    K, n = as_hermitian(operand), operand.shape[0]
+    n = K.points.shape[0]
     diagonal, largest, mean = _diagonal(K)
     pivoted = isinstance(landmarks, str) and landmarks == "rpcholesky"
     if not isinstance(landmarks, str):
@@ -214,12 +212,12 @@ def _from_columns(
 
 
 def _from_gaussian_sketch(
-    operand: Operand, size: int, rank: int, generator: np.random.Generator
+    operand: Operand, K: Hermitian | None, size: int, rank: int, generator: np.random.Generator
 ) -> NystromResult:
     n, dtype = operand.shape[0], operand.dtype
     check_fits_in_memory("The sketch", (n, size), dtype, "choose a smaller size")
     sketch = np.linalg.qr(gaussian(generator, (n, size), dtype))[0]
-    probes = gaussian(generator, (n, 0 if operand.has_entries else _TRACE_PROBES), dtype)
+    probes = gaussian(generator, (n, _TRACE_PROBES if K is None else 0), dtype)
     with np.errstate(invalid="ignore"):
         products = np.asarray(operand.times(adjoint(np.hstack([sketch, probes]))))
     check_finite(products, "K")
@@ -229,10 +227,9 @@ def _from_gaussian_sketch(
     weights = _best_part(C, blocks.to_dense, weights, rank, float(np.abs(W).max()), generator)
     factor = weighted_columns(C, blocks.to_dense, weights)
     features = FeatureMap(sketch[:, pivots] @ weights, n)
-    if not operand.has_entries:
+    if K is None:
         mean = _estimated_mean_diagonal(factor, probes, products[:, size:])
         return NystromResult(None, n, mean, features, factor)
-    K = as_hermitian(operand)
     diagonal, largest, mean = _diagonal(K)
     _check_factor(factor, diagonal, largest)
     if K.kernel is not None:
@@ -327,9 +324,4 @@ def _check_against_matrix(operand: Operand, size: int, landmarks: str | Array) -
     if not isinstance(landmarks, str) and (outside := (landmarks < 0) | (landmarks >= n)).any():
         raise ValueError(
             f"landmarks has the index {landmarks[outside][0]}; pass indices from 0 to {n - 1}."
-        )
-    if not operand.has_entries and not (isinstance(landmarks, str) and landmarks == "gaussian"):
-        raise TypeError(
-            "K is a LinearOperator, whose diagonal and columns cannot be read; "
-            'pass landmarks="gaussian".'
         )

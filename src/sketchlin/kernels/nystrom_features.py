@@ -54,12 +54,13 @@ def _entries_at(indices: Array | None, block: Block) -> Array:
 def weighted_columns(points: Operand, columns: Columns, weights: Array) -> Rows:
     """C M, with at most a block of C in memory beside the result."""
     (size, width), rows = weights.shape, block_rows(points, len(weights))
-    is_large = points.in_memory and size > 2 * _PANEL and points.shape[0] > _SLAB
+    is_large = size > 2 * _PANEL and points.shape[0] > _SLAB
     if is_large and size == width and not np.tril(weights, -1).any():
         C = points.map_rows(
             lambda block, _, out: np.copyto(out, columns(block)), size, weights.dtype, rows=rows
         )
-        return _times_triangle_in_place(C, weights)
+        if isinstance(C, np.ndarray):  # A lazy one has cost nothing yet.
+            return _times_triangle_in_place(C, weights)
     multiply = multiplier(weights)
     return points.map_rows(
         lambda block, _, out: multiply(columns(block), out), width, weights.dtype, rows=rows

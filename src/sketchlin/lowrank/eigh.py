@@ -13,10 +13,11 @@ from sketchlin._linalg.seeds import as_generator, gaussian
 from sketchlin._linalg.small import adjoint, descending_eigh, sign_factors
 from sketchlin._linalg.types import Array, Matrix, Seed, double_dtype, epsilon
 from sketchlin._operands import Operand, as_operand, show_progress
-from sketchlin._solvers.decomposition import Decomposition, decompose
-from sketchlin._solvers.factors import is_resolved, orthonormal_rows
-from sketchlin._solvers.goal import Goal
+from sketchlin._operands.standardization import Standardization
+from sketchlin._solvers.accuracy import Goal
+from sketchlin._solvers.finish import is_resolved, orthonormal_rows
 from sketchlin._solvers.options import check_options
+from sketchlin.lowrank.decomposition import Decomposition, decompose
 
 # Asymmetry up to this share of the norm is taken for rounding, perhaps of an earlier precision.
 _ASYMMETRY = 1e-6
@@ -95,7 +96,7 @@ def eigh(
         raise ValueError(f"M has shape {operand.shape}, which is not square; use svd instead.")
     operand = operand.as_hermitian()
     with show_progress(progress, "eigh"):
-        found = decompose(operand, goal, options, generator, name="M")
+        found = decompose(Standardization(operand, "M"), goal, options, generator)
         values, Vh = _eigenpairs(operand, found, generator)
     error = found.error
     if found.s[0] and is_resolved(error**2, operand.dtype):

@@ -9,11 +9,10 @@ from sketchlin._linalg.checks import warn_not_converged
 from sketchlin._linalg.small import sign_factors, thin_svd
 from sketchlin._linalg.types import Array, DType, Matrix, double_dtype, epsilon, real_dtype
 from sketchlin._operands import Operand, as_operand, blocks
-from sketchlin._operands.base import BLOCK_ENTRIES
+from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin._operands.progress import report_pass
 from sketchlin._operands.views.rescaled import largest_entry, rescaled, unit_exponent
-from sketchlin._solvers.accuracy import FLOOR, Tolerance
-from sketchlin._solvers.goal import Goal
+from sketchlin._solvers.accuracy import FLOOR, Goal, Tolerance
 from sketchlin._solvers.options import Options, check_rank_fits
 from sketchlin.lowrank.pca_result import PCAResult, check_same_columns
 from sketchlin.lowrank.scatter import Scatter, scatter_for

@@ -1,25 +1,20 @@
 """`pca`, and the same by the power method as a sketch."""
 
-import math
 from typing import Self
 
 import numpy as np
 
 from sketchlin._linalg.checks import check_flag
-from sketchlin._linalg.seeds import as_generator, check_rng
-from sketchlin._linalg.types import Array, Matrix, Seed, epsilon, real_dtype
+from sketchlin._linalg.seeds import check_rng
+from sketchlin._linalg.types import Array, Matrix, Seed, real_dtype
 from sketchlin._operands import Operand, as_operand, is_stream, show_progress
-from sketchlin._operands.statistics import column_means, column_spreads, refined_means
-from sketchlin._operands.views.standardized import standardized
-from sketchlin._solvers.decomposition import Decomposition, decompose
-from sketchlin._solvers.options import check_goal, check_options, check_rank_fits
+from sketchlin._operands.standardization import Standardization
+from sketchlin._solvers.options import check_goal, check_options
+from sketchlin.lowrank.decomposition import decompose
 from sketchlin.lowrank.fitted import DecompositionSketch
 from sketchlin.lowrank.one_pass import pca_of_stream
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.sketches.projections.project import Projection
-
-# Summing loses up to 1e-12 of a mean. That adds in squares, so larger values cannot feel it.
-_MEAN_NOISE = 1e-7
 
 
 def pca(
@@ -78,22 +73,14 @@ def pca(
     goal = check_goal(rank, "variance", variance)
     options = check_options(tol, method, power_iterations, oversample, sketch)
     center, scale, whiten = _check_flags(center, scale, whiten)
-    generator = as_generator(rng)
+    rng = check_rng(rng)
     with show_progress(progress, "pca"):
         if is_stream(X):
             return pca_of_stream(X, goal, options, center=center, scale=scale, whiten=whiten)
         operand = as_operand(X, "X")
-        check_rank_fits(goal, operand.shape, options)
-        mean, full = column_means(operand, "X") if center else (None, None)
-        spread = column_spreads(operand, mean, "X") if scale else None
-
-        def solve(mean: Array | None) -> Decomposition:
-            centred = standardized(operand, mean, spread, full, is_own_mean=True)
-            return decompose(centred, goal, options, generator, name="X", with_left=False)
-
-        found = solve(mean)
-        if mean is not None and (better := _better_mean(operand, mean, spread, found)) is not None:
-            mean, found = better, solve(better)
+        matrix = Standardization(operand, "X", center=center, scale=scale)
+        found = decompose(matrix, goal, options, rng, with_left=False)
+        mean, spread = matrix.mean, matrix.spread
     real = real_dtype(operand.dtype)
     return PCAResult(
         components=found.Vh,
@@ -110,25 +97,6 @@ def pca(
         method=found.method,
         passes=operand.tally.passes,
     )
-
-
-def _better_mean(
-    operand: Operand, mean: Array, spread: Array | None, found: Decomposition
-) -> Array | None:
-    """A more careful mean, if the error of the quick one may have passed for a component."""
-
-    def as_value(shift: Array) -> float:
-        largest = float(np.abs(shift if spread is None else shift / spread).max())
-        return largest * math.sqrt(operand.shape[0])
-
-    if not (operand.has_entries and found.s[0]):
-        return None
-    smallest = float(found.s[found.s > 0][-1])
-    if smallest > _MEAN_NOISE * as_value(mean):
-        return None
-    refined = refined_means(operand, mean)
-    harmless = max(epsilon(operand.dtype) * float(found.s[0]), _MEAN_NOISE * smallest)
-    return refined if as_value(refined - mean) > harmless else None
 
 
 def _check_flags(center: bool, scale: bool, whiten: bool) -> tuple[bool, bool, bool]:

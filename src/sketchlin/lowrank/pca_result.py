@@ -83,19 +83,8 @@ class PCAResult(Summarized):
         weights = self.components
         if self.whiten:
             weights = weights * self._whitening()[:, None]
-        if not operand.has_entries:
-            check_finite(scores := operand.times(weights), "X")
-            return scores
-        dtype = np.result_type(operand.dtype, weights.dtype)
-        factor = operand.as_factor(weights, dtype)
-
-        def fill(block: Block, _: int, out: Array) -> None:
-            with np.errstate(invalid="ignore"):
-                blocks.times(blocks.cast(block, dtype), factor, out)
-            check_finite(out, "X")
-
         with show_progress(progress, "transform"):
-            return _like(X, operand.map_rows(fill, self.rank, dtype))
+            return _like(X, operand.times(weights, name="X"))
 
     def inverse_transform(self, Z: Matrix) -> Rows:
         """The rows, of shape (m, d), whose scores are `Z` and that the components span."""

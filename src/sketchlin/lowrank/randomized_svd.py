@@ -4,11 +4,12 @@ from typing import Self
 
 import numpy as np
 
-from sketchlin._linalg.seeds import as_generator, check_rng
+from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import as_operand, show_progress
-from sketchlin._solvers.decomposition import decompose
+from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.options import check_goal, check_options
+from sketchlin.lowrank.decomposition import decompose
 from sketchlin.lowrank.fitted import DecompositionSketch
 from sketchlin.lowrank.svd_result import SVDResult
 from sketchlin.sketches.projections.project import Projection
@@ -79,10 +80,10 @@ def svd(
     """
     goal = check_goal(rank, "error", error)
     options = check_options(tol, method, power_iterations, oversample, sketch)
-    generator = as_generator(rng)
+    rng = check_rng(rng)
     operand = as_operand(A)
     with show_progress(progress, "svd"):
-        found = decompose(operand, goal, options, generator, name="A")
+        found = decompose(Standardization(operand, "A"), goal, options, rng)
     report = found.error, found.converged, found.method, operand.tally.passes
     return SVDResult(found.U, found.s, found.Vh, *report)
 

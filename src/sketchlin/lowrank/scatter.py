@@ -5,11 +5,10 @@ from typing import Protocol
 import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory
-from sketchlin._linalg.small import adjoint, triangle
+from sketchlin._linalg.small import adjoint, partial_eigh, triangle
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import blocks
-from sketchlin._solvers.exact import GRAM_NOISE, leading_eigenpairs
-from sketchlin._solvers.goal import Goal
+from sketchlin._solvers.accuracy import GRAM_NOISE, Goal
 from sketchlin.sketches.frequent_directions import FrequentDirections
 
 _WIDEST_TRIANGLE = 128
@@ -72,8 +71,9 @@ class _GramSum:
     def factor(self, spread: Array, goal: Goal) -> tuple[Array, float]:
         if self.sum is None:
             return self.waiting / spread, 0.0
-        values, vectors = leading_eigenpairs(
-            self._plus(self.waiting) / spread / spread[:, None], goal
+        values, vectors = partial_eigh(
+            self._plus(self.waiting) / spread / spread[:, None],
+            goal.rank if goal.tail_share is None else None,
         )
         noise = GRAM_NOISE * epsilon(values.dtype) * float(values[0])
         # Whitening would blow rounding errors up into components.

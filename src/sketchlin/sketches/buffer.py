@@ -11,7 +11,7 @@ from sketchlin._linalg.small import adjoint, descending_eigh, triangle
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._operands import Block, blocks
-from sketchlin._operands.base import stack
+from sketchlin._operands.passes import stack
 from sketchlin._operands.views.rescaled import is_moderate, largest_entry, rescaled, unit_exponent
 from sketchlin.sketches.projections.products import overflow_error
 from sketchlin.sketches.projections.sections import without_empty_columns

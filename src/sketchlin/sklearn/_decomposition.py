@@ -7,8 +7,7 @@ import numpy as np
 from sketchlin._linalg.checks import check_choice, check_integer, check_real
 from sketchlin._linalg.types import Array, Matrix, epsilon, floating_dtype
 from sketchlin._operands import as_operand
-from sketchlin._operands.statistics import column_means
-from sketchlin._operands.views.standardized import standardized
+from sketchlin._operands.moments import column_moments
 from sketchlin._solvers.accuracy import TIGHTEST_TOL
 from sketchlin.lowrank.pca import pca
 from sketchlin.sklearn._base import as_seed
@@ -200,6 +199,6 @@ def _solver_options(
 def _variance(X: Matrix, unit: float) -> float:
     """The sum of the variances of the columns of ``X / unit``, without a centred copy."""
     operand = as_operand(X, "X")
-    n, d = operand.shape
-    mean, full = column_means(operand, "X")
-    return standardized(operand, mean, np.full(d, unit), full).squared_norm() / n
+    norms = column_moments(operand, "X", with_norms=True).norms
+    assert norms is not None
+    return float(np.sum((norms / unit) ** 2)) / operand.shape[0]

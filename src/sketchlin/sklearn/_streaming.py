@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sketchlin._linalg.checks import check_flag, check_integer
 from sketchlin._linalg.types import Matrix
-from sketchlin._solvers.goal import Goal
+from sketchlin._solvers.accuracy import Goal
 from sketchlin._solvers.options import check_goal
 from sketchlin.lowrank.one_pass import OnePassPCA, default_size
 from sketchlin.lowrank.pca_result import PCAResult

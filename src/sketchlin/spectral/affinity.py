@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Block, Operand, as_operand
-from sketchlin._operands.base import stack
+from sketchlin._operands.passes import stack
 from sketchlin.kernels.distances import Closeness, decay, positive_median, typical_distance
 from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral.kmeans import membership

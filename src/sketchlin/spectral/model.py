@@ -50,7 +50,7 @@ def fit_landmarks(
         size = max(256 if d <= 16 else 512, 8 * count)
     size = min(check_integer("size", size, least=count + 1), n)
     check_fits_in_memory("The graph of landmarks", (size, size), "f8", "choose a smaller size")
-    affordable = n if points.is_sparse else max(4 * size, _MOST_SAMPLE_ENTRIES // d)
+    affordable = max(4 * size, _MOST_SAMPLE_ENTRIES // points.row_entries)
     drawn = generator.choice(n, min(n, _SAMPLE_PER_LANDMARK * size, affordable), replace=False)
     sample = points.take_rows(drawn)
     check_finite(sample, "X")

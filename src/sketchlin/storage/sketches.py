@@ -140,7 +140,7 @@ def _restore_pool(sketch: RowSampler | LeverageSampler, stored: dict[str, Any]) 
     if len(positions) > sketch.n_rows or (positions < 0).any() or not (roots > 0).all():
         raise ValueError(f"the sampled rows do not match n_rows={sketch.n_rows}")
     numerator, denominator = stored["total"]
-    empty = sketch._empty_pool(rows.shape[1], _checked_dtype(stored["dtype"], rows), sparse=True)
+    empty = sketch._empty_pool(rows.shape[1], _checked_dtype(stored["dtype"], rows), 0)
     return empty.holding(rows, positions, roots, stored["words"], Fraction(numerator, denominator))
 
 

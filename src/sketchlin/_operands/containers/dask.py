@@ -17,12 +17,13 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from sketchlin._linalg.threads import serial
 from sketchlin._linalg.types import Array, DType, Rows, floating_dtype
 from sketchlin._operands import blocks
-from sketchlin._operands.base import BlockMap, Operand, add_terms, stack
+from sketchlin._operands.base import BlockMap, Operand
 from sketchlin._operands.blocks import Block
 from sketchlin._operands.containers.dask_run import as_graph, compute
 from sketchlin._operands.containers.dense import DenseOperand
 from sketchlin._operands.containers.sparse import SparseOperand
 from sketchlin._operands.masked import without_mask
+from sketchlin._operands.passes import add_terms, stack
 
 State = TypeVar("State")
 
@@ -85,6 +86,12 @@ class DaskOperand(Operand):
         self.array = array
         graph = array.__dask_graph__()
         self.is_persisted = len(graph.layers) == 1 and not dask.istask(graph[array.name, 0, 0])
+
+    @property
+    def stored_entries(self) -> int:
+        """For sparse chunks a guess, as counting would take a pass."""
+        n, d = self.shape
+        return n * (min(d, 32 + d // 100) if self.is_sparse else d)
 
     def adjoint(self) -> Operand | None:
         flipped = not self.reader.flipped
@@ -167,6 +174,9 @@ class DaskOperand(Operand):
             (self._heights(), *((length,) for length in tail)),
             meta=np.empty((0,) * (1 + len(tail)), dtype),
         )
+
+    def check_output_fits(self, width: int, dtype: Any, remedy: str) -> None:
+        """An output is lazy, and spread over the workers."""
 
     def keep(self, output: Rows) -> Rows:
         return output.persist()

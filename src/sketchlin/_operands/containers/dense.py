@@ -1,11 +1,13 @@
 """NumPy arrays, in memory or mapped from a file."""
 
+import functools
 import mmap
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.types import Array, DType, floating_dtype
 from sketchlin._operands.base import Operand, Tally
 
@@ -33,6 +35,20 @@ class DenseOperand(Operand):
         if width != self.shape[1]:
             return np.asarray(super().overwrite_rows(fill, width))
         return self._fill(self.array, fill, None)
+
+    def diagonal(self) -> Array:
+        return np.array(self._prepared(self.array.diagonal()[None])[0])
+
+    def hermitian_columns(self, indices: Array, read: dict[int, Array]) -> Callable[[Array], Array]:
+        return functools.partial(self._entries, indices)
+
+    def _entries(self, columns: Array, rows: Array) -> Array:
+        entries = self._prepared(self.array[np.ix_(rows, columns)])
+        check_finite(entries, "K")
+        return entries
+
+    def _reads_views(self) -> bool:
+        return np.may_share_memory(self._prepared(self.array[:2]), self.array)
 
     def _prepared(self, rows: Array) -> Array:
         return blas_ready(rows.conj() if self.conjugated else rows, self.dtype)

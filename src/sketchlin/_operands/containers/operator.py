@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.threads import serial
-from sketchlin._linalg.types import Array, DType, floating_dtype
-from sketchlin._operands.base import BLOCK_ENTRIES, Operand, Tally
+from sketchlin._linalg.types import Array, DType, double_dtype, floating_dtype
+from sketchlin._operands.base import Operand, Tally
 from sketchlin._operands.blocks import Block
+from sketchlin._operands.passes import BLOCK_ENTRIES
 
 State = TypeVar("State")
 
@@ -52,16 +54,45 @@ class OperatorOperand(Operand):
             return False
         return True
 
-    def times(self, Vh: Array, precision: DType | None = None) -> Array:
+    def times(self, Vh: Array, precision: DType | None = None, *, name: str | None = None) -> Array:
         self.tally.passes += 1
-        return self.forward(adjoint(Vh))
+        product = self.forward(adjoint(Vh))
+        if name:
+            check_finite(product, name)
+        return product
+
+    def sum_images(self, Vh: Array, term: Callable[[Array], Array]) -> Array:
+        return term(self.times(Vh))
 
     def left_times(self, Y: Array) -> Array:
         self.tally.passes += 1
         return adjoint(self.backward(Y))
 
-    def gram_times(self, Vh: Array) -> Array:
-        return self.left_times(self.times(Vh))
+    def gram_times(self, Vh: Array, precision: DType | None = None) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.left_times(self.times(Vh))
+
+    def times_implicit(
+        self, fill: Callable[[Block, int, Array], object], width: int, form: Callable[[], Array]
+    ) -> Array:
+        self.check_output_fits(width, self.dtype, "ask for fewer columns")
+        return self.times(form(), name=self.name)
+
+    def left_times_implicit(
+        self, add: Callable[[Any, Block, int], Array], form: Callable[[], Array]
+    ) -> Array:
+        return self.left_times(form())
+
+    def gram(self, dtype: DType) -> Array:
+        d, step = self.shape[1], self._most_vectors()
+        parts = (np.eye(min(step, d - start), d, start, dtype) for start in range(0, d, step))
+        return np.concatenate([self.gram_times(part) for part in parts])
+
+    def whole(self) -> Array:
+        return self.times(np.eye(self.shape[1], dtype=double_dtype(self.dtype)))
+
+    def diagonal(self) -> None:
+        return None
 
     def take_rows(self, indices: Array) -> Array:
         selector = np.zeros((self.shape[0], len(indices)), self.dtype)
@@ -72,9 +103,12 @@ class OperatorOperand(Operand):
         return self.take_rows(np.arange(start, stop))
 
     def row_ranges(self, rows: int | None = None) -> list[tuple[int, int]]:
-        # Reading rows takes a selector with n rows, which must stay small too.
-        most = max(8, BLOCK_ENTRIES // max(self.shape))
+        most = self._most_vectors()
         return super().row_ranges(min(rows or most, most))
+
+    def _most_vectors(self) -> int:
+        """Reading rows or columns takes a selector, which must stay small too."""
+        return max(8, BLOCK_ENTRIES // max(self.shape))
 
     def fold(
         self,
@@ -102,7 +136,7 @@ class _HermitianOperand(OperatorOperand):
 class _AdjointOperand(OperatorOperand):
     def __init__(self, base: OperatorOperand) -> None:
         Operand.__init__(self, (base.shape[1], base.shape[0]), base.dtype, base.tally)
-        self.base = base
+        self.base, self.name = base, base.name
 
     def forward(self, V: Array) -> Array:
         return self.base.backward(V)

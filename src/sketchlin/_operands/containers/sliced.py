@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from sketchlin._linalg.types import Array, floating_dtype
-from sketchlin._operands.base import BLOCK_ENTRIES, Operand, Tally
+from sketchlin._operands.base import Operand, Tally
 from sketchlin._operands.containers.dense import blas_ready
 from sketchlin._operands.masked import without_mask
+from sketchlin._operands.passes import BLOCK_ENTRIES
 
 # A read costs far more to start than a slice of an array does.
 _READ_ENTRIES = 4 * BLOCK_ENTRIES
 _MOST_READ_BYTES = 2**27
+_DIAGONAL_TILE = 32
 
 
 class SlicedOperand(Operand):
@@ -61,6 +63,16 @@ class SlicedOperand(Operand):
         if not hasattr(self.source, "chunks") or not flipped._affords(flipped._chunk_rows() or 1):
             return None
         return flipped
+
+    def diagonal(self) -> Array | None:
+        if not hasattr(self.source, "chunks"):
+            return super().diagonal()
+        spans = (slice(i, i + _DIAGONAL_TILE) for i in range(0, self.shape[0], _DIAGONAL_TILE))
+        tiles = (without_mask(self.source[span, span], self.name) for span in spans)
+        return np.concatenate([np.diagonal(tile).astype(self.dtype) for tile in tiles])
+
+    def _single_rows(self, indices: list[int]) -> list[Array]:
+        return [self.read(index, index + 1) for index in indices]
 
     def _chunk_rows(self) -> int | None:
         chunks = getattr(self.source, "chunks", None)

@@ -9,11 +9,12 @@ import scipy.sparse
 from sketchlin._linalg.threads import split_evenly
 from sketchlin._linalg.types import Array, floating_dtype
 from sketchlin._operands.base import Operand, Tally
-from sketchlin._operands.blocks import Block, cast
+from sketchlin._operands.blocks import Block, cast, compressed
 
 # Every block's product AᴴY has d columns to clear and add, so a block needs many times d entries.
 _ENTRIES_PER_COLUMN = 32
-_LEAST_ENTRIES = 2**17
+_BLOCK_ENTRIES = 2**20
+_PARALLEL_ENTRIES = 2**17
 _MOST_ROWS = 2**18
 
 
@@ -57,8 +58,8 @@ class SparseOperand(Operand):
         n, d = self.shape
         indptr = self.csr.indptr
         entries = int(indptr[-1])
-        count = self._block_count(-(-entries // max(_LEAST_ENTRIES, _ENTRIES_PER_COLUMN * d)))
-        if entries > _LEAST_ENTRIES:
+        count = self._block_count(-(-entries // max(_BLOCK_ENTRIES, _ENTRIES_PER_COLUMN * d)))
+        if entries > _PARALLEL_ENTRIES:
             count = max(count, self._block_count(2))
         # Equal numbers of entries, not of rows, keep the threads equally busy.
         shares = (np.arange(1, count) * (entries / count)).astype(indptr.dtype)
@@ -74,12 +75,9 @@ class SparseOperand(Operand):
         if stop - start == self.shape[0]:
             return cast(csr, self.dtype)
         low, high = csr.indptr[start], csr.indptr[stop]
-        # Assigned rather than passed to the constructor, which would copy small slices.
-        block = scipy.sparse.csr_array((stop - start, self.shape[1]), dtype=self.dtype)
-        block.data = csr.data[low:high].astype(self.dtype, copy=False)
-        block.indices = csr.indices[low:high]
-        block.indptr = csr.indptr[start : stop + 1] - low
-        return block
+        data = csr.data[low:high].astype(self.dtype, copy=False)
+        parts = data, csr.indices[low:high], csr.indptr[start : stop + 1] - low
+        return compressed(scipy.sparse.csr_array, (stop - start, self.shape[1]), *parts)
 
     def take_rows(self, indices: Array) -> Block:
         return cast(self.csr[indices], self.dtype)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -44,10 +44,10 @@ def unit_exponent(largest: float) -> int:
     return -math.frexp(largest)[1]
 
 
-def is_moderate(square: float, dtype: DType) -> bool:
-    """Whether a sum of squares is far from both ends of the range. NaN and zero are not."""
+def is_moderate(squares: Any, dtype: DType) -> Any:
+    """Whether sums of squares are far from both ends of the range. NaN and zero are not."""
     limits = np.finfo(dtype)
-    return math.sqrt(limits.tiny) < square < math.sqrt(limits.max)
+    return (math.sqrt(limits.tiny) < squares) & (squares < math.sqrt(limits.max))
 
 
 def fixed_probes(count: int, length: int, dtype: DType) -> Array:
@@ -57,11 +57,8 @@ def fixed_probes(count: int, length: int, dtype: DType) -> Array:
     return unit
 
 
-def normalized(operand: Operand, name: str = "A") -> tuple[Operand, int | None]:
-    """Return ``operand * 2**exponent``, with entries of about 1, and the exponent.
-
-    The exponent is None if the operand is zero. NaN and infinity are refused.
-    """
+def normalized(operand: Operand, name: str = "A") -> tuple[Operand, int]:
+    """Return ``operand * 2**exponent``, with entries of about 1, and the exponent. Refuses NaN."""
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(operand, OperatorOperand):
             image = operand.times(fixed_probes(4, operand.shape[1], operand.dtype))
@@ -70,9 +67,8 @@ def normalized(operand: Operand, name: str = "A") -> tuple[Operand, int | None]:
             largest = operand.fold(
                 float, lambda most, block, _: max(most, largest_entry(block, name)), max
             )
-    if not largest:
-        return operand, None
-    exponent = unit_exponent(largest)
+    if not (exponent := unit_exponent(largest)):
+        return operand, 0
     if isinstance(operand, OperatorOperand):
         return _RescaledOperator(operand, exponent), exponent
     return operand.mapped(_Rescale(exponent)), exponent
@@ -85,7 +81,7 @@ def within_range(operand: Operand) -> tuple[Operand, int, float]:
     if is_moderate(total, operand.dtype):
         return operand, 0, total
     operand, exponent = normalized(operand)
-    return operand, exponent or 0, operand.squared_norm()
+    return operand, exponent, operand.squared_norm()
 
 
 @dataclass(frozen=True)
@@ -104,7 +100,7 @@ class _RescaledOperator(OperatorOperand):
 
     def __init__(self, base: OperatorOperand, exponent: int) -> None:
         Operand.__init__(self, base.shape, base.dtype, base.tally)
-        self.base = base
+        self.base, self.name = base, base.name
         self.before = exponent // 2
         self.after = exponent - self.before
 

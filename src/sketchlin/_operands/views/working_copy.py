@@ -1,35 +1,58 @@
-"""A single-precision copy of an in-memory operand, filled during the first pass over it."""
+"""The first pass of an iteration, which leaves a single-precision copy for the later ones."""
 
 import numpy as np
 
-from sketchlin._linalg.types import single_dtype
+from sketchlin._linalg.types import Array, DType
+from sketchlin._operands import blocks
 from sketchlin._operands.base import Operand
-from sketchlin._operands.blocks import Block, cast, copy_into
+from sketchlin._operands.blocks import Block
 
 #: The documented cap on the copy's size.
 MOST_BYTES = 2 * 2**30
 
 
-def affords_copy(operand: Operand) -> bool:
-    size = operand.stored_entries * single_dtype(operand.dtype).itemsize
-    return operand.in_memory and operand.has_entries and size <= MOST_BYTES
+def first_gram_times(
+    operand: Operand, Vh: Array, *, measure: bool
+) -> tuple[Array, float | None, Operand]:
+    """`gram_times` in the precision of `Vh`, and what comes almost free with it.
+
+    That is ‖A‖_F², if it is asked for and the entries can be read; and the operand that later
+    products in this precision should use. Nothing here is checked for NaN or overflow.
+    """
+    with np.errstate(all="ignore"):
+        if not operand.has_entries:
+            return operand.gram_times(Vh), None, operand
+        size = operand.stored_entries * Vh.itemsize
+        pays = Vh.itemsize < operand.dtype.itemsize and operand.in_memory and size <= MOST_BYTES
+        copy = _WorkingCopy(operand, Vh.dtype) if pays else None
+        factor, cast = operand.as_factor(Vh, Vh.dtype), blocks.Caster(Vh.dtype)
+
+        def term(block: Block, start: int) -> tuple[Array, float | None]:
+            with np.errstate(all="ignore"):  # Dask's workers have their own settings.
+                squared_norm = blocks.squared_norm(block) if measure else None
+                block = copy.store(block, start) if copy else cast(block)
+                return blocks.gram_times(block, factor), squared_norm
+
+        product, total = operand.sum_blocks(term)
+    return product, total, copy or operand
 
 
-class WorkingCopy(Operand):
+class _WorkingCopy(Operand):
     """Call `store` on each block of one pass over `source`; after that it is an operand."""
 
-    def __init__(self, source: Operand) -> None:
-        super().__init__(source.shape, single_dtype(source.dtype), source.tally)
+    def __init__(self, source: Operand, dtype: DType) -> None:
+        super().__init__(source.shape, dtype, source.tally)
         self.is_sparse = source.is_sparse
         self._blocks: dict[int, Block] = {}
         # One allocation gets huge pages, which halves the cost of first touching it.
-        self._buffer = np.empty(0 if self.is_sparse else source.stored_entries, self.dtype)
+        self._buffer = np.empty(0 if self.is_sparse else source.stored_entries, dtype)
 
     def store(self, block: Block, start: int) -> Block:
         if self.is_sparse:
-            copy = cast(block, self.dtype)
+            copy = blocks.cast(block, self.dtype)
         else:
-            copy = copy_into(self._buffer[start * self.shape[1] :], block)
+            copy = blocks.shaped_like(block, self._buffer[start * self.shape[1] :])
+            copy[...] = block
         self._blocks[start] = copy
         return copy
 

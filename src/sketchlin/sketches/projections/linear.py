@@ -9,7 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from sketchlin._linalg.checks import check_integer
 from sketchlin._linalg.types import Array, Matrix, Rows
-from sketchlin._operands import Operand, as_operand, show_progress
+from sketchlin._operands import Block, Operand, as_operand, show_progress
+from sketchlin._operands.blocks import squared_norm
 from sketchlin.sketches.projections import products
 from sketchlin.sketches.projections.sections import RandomMatrix
 from sketchlin.sketches.streaming import Commit, RandomStreamingBase
@@ -66,26 +67,24 @@ class Projection(RandomStreamingBase):
 
     def _prepare(self, operand: Operand, start: int, name: str) -> Commit:
         S = self._random_matrix(operand.shape[0])
-        if self._can_add_in_place(operand):
-            return lambda: self._add_in_place(S, operand, start)
+        if (block := self._safe_to_add(operand)) is not None:
+            return lambda: self._add_in_place(S, block, start)
         total = products.shorten_columns(S, operand, start, name)
         if self._state is not None:
             total = self._sum_with(total, name)
         return lambda: total
 
-    def _can_add_in_place(self, operand: Operand) -> bool:
-        """Whether the batch is small, and adding it can neither fail nor overflow."""
+    def _safe_to_add(self, operand: Operand) -> Block | None:
+        """The batch, if it is small and adding it in place can neither fail nor overflow."""
         total = self._state
-        if total is None or not (operand.in_memory and operand.has_entries):
-            return False
-        if operand.stored_entries > _IN_PLACE_SKETCHES * total.size:
-            return False
+        if total is None or not np.can_cast(operand.dtype, total.dtype):
+            return None
+        block = operand.held(_IN_PLACE_SKETCHES * total.size)
         with np.errstate(all="ignore"):
-            return np.can_cast(operand.dtype, total.dtype) and math.isfinite(operand.squared_norm())
+            return block if block is not None and math.isfinite(squared_norm(block)) else None
 
-    def _add_in_place(self, S: RandomMatrix, operand: Operand, start: int) -> Any:
-        for block, offset in operand.blocks(rows=products.tall_block_rows(operand)):
-            products.add_product(S, block, start + offset, self._state)
+    def _add_in_place(self, S: RandomMatrix, block: Block, start: int) -> Any:
+        products.add_product(S, block, start, self._state)
         return self._state
 
     def _merged(self, state: Array) -> Array:

@@ -15,20 +15,17 @@ from sketchlin.sketches.projections.sections import RandomMatrix, Section
 
 # `shorten_rows` generates an S of up to this many entries once, and a larger one for each block.
 _MOST_HELD_ENTRIES = 2**24
-_COPIED_ENTRIES = 2**21
-_VIEWED_ENTRIES = 2**25
 
 
 def shorten_columns(S: RandomMatrix, operand: Operand, start: int = 0, name: str = "A") -> Array:
     """``S[:, start : start + n] @ A``, in one pass."""
     shape = S.size, operand.shape[1]
     check_fits_in_memory(f"A sketch of size={S.size}", shape, operand.dtype, "pass a smaller size")
-    if not operand.has_entries:
-        Y = _transpose_times(S, np.eye(S.size, dtype=operand.dtype), start, operand.shape[0])
-        total: Any = operand.left_times(Y)
-    else:
-        step = functools.partial(_add_block, S, start, name)
-        total = operand.fold(lambda: None, step, _add_totals, rows=tall_block_rows(operand))
+
+    def transposed() -> Array:
+        return _transpose_times(S, np.eye(S.size, dtype=operand.dtype), start, operand.shape[0])
+
+    total = operand.left_times_implicit(functools.partial(_add_block, S, start, name), transposed)
     if not np.isfinite(total).all():
         operand.sum_blocks(lambda block, _: check_finite(block, name))
         raise overflow_error(name, operand.dtype)
@@ -49,27 +46,11 @@ def add_product(
 
 def shorten_rows(S: RandomMatrix, operand: Operand) -> Rows:
     """``X @ Sᵀ``, in one pass."""
-    if not operand.has_entries:
-        longest = max(operand.shape), S.size
-        check_fits_in_memory("The projection", longest, operand.dtype, "pass a smaller size")
-        identity = np.eye(S.size, dtype=operand.dtype)
-        product = operand.times(_transpose_times(S, identity, 0, operand.shape[1]).T)
-        check_finite(product, "X")
-        return product
-    fill = _RowShortener(S, operand.shape[1], operand.dtype)
-    return operand.map_rows(fill, S.size, operand.dtype, rows=tall_block_rows(operand))
 
+    def matrix() -> Array:
+        return _transpose_times(S, np.eye(S.size, dtype=operand.dtype), 0, operand.shape[1]).T
 
-def tall_block_rows(operand: Operand) -> int | None:
-    """Rows in a block, for a pass that has a fixed cost for each block."""
-    n, d = operand.shape
-    if operand.is_sparse or not operand.has_entries or n * d <= 2**18:
-        return None
-    if not operand.in_memory:  # Never split the container's own chunks.
-        return max(_COPIED_ENTRIES // d, operand.row_ranges()[0][1])
-    is_view = np.may_share_memory(operand.read(0, min(n, 2)), operand.read(0, min(n, 2)))
-    entries = _VIEWED_ENTRIES if is_view else _COPIED_ENTRIES
-    return min(max(16, entries // d), -(-n // 2))
+    return operand.times_implicit(_RowShortener(S, operand.shape[1], operand.dtype), S.size, matrix)
 
 
 def overflow_error(name: str, dtype: DType) -> ValueError:
@@ -115,12 +96,6 @@ def _add_block(
     with np.errstate(all="ignore"):
         add_product(S, block, offset + start, out, add=total is not None)
     return out
-
-
-def _add_totals(earlier: Any, later: Any) -> Any:
-    with np.errstate(all="ignore"):
-        earlier += later
-    return earlier
 
 
 class _RowShortener:

@@ -129,7 +129,7 @@ class LeverageSampler(SampledRows):
             else:
                 projection = as_projection("sparse", sketch_size(d, self.rank), self._stream.key)
                 scorer = sketched_scorer(operand, self.rank, projection)
-            empty = self._empty_pool(d, operand.dtype, sparse=operand.is_sparse)
+            empty = self._empty_pool(d, operand.dtype, operand.row_entries)
             pool = offer_rows(
                 empty,
                 operand,
@@ -140,7 +140,7 @@ class LeverageSampler(SampledRows):
         vars(self).update(_state=pool, _n_rows=n)
         return self
 
-    def _empty_pool(self, width: int, dtype: DType, *, sparse: bool) -> Pool:
+    def _empty_pool(self, width: int, dtype: DType, row_entries: int) -> Pool:
         return Pool.empty(self.size, "priority", "given", width, dtype)
 
     def _options(self) -> dict[str, Any]:

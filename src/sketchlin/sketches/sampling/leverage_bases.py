@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.small import adjoint, descending_eigh, thin_svd, triangle
-from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
+from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._operands import Block, Operand, blocks
 from sketchlin._operands.views.rescaled import rescaled, within_range
 from sketchlin.sketches.projections import products
@@ -38,7 +38,7 @@ def exact_scorer(operand: Operand, rank: int | None) -> Scorer:
     shape = min(tall.shape), tall.shape[1]
     remedy = "pass a rank, and for leverage_scores also sketch='sparse'"
     check_fits_in_memory("Exact leverage scores", (4, *shape), np.float64, remedy)
-    values, Vh = _right_factors(tall, lambda block: block, tall.shape[1])
+    values, Vh = _right_factors(tall)
     count = _usable(values, rank, operand)
     if flipped:  # These are the left singular vectors of the wide matrix.
         return _Listed(np.minimum(1.0, np.linalg.norm(Vh[:count], axis=0) ** 2))
@@ -74,38 +74,22 @@ def _leading_basis(operand: Operand, B: Array, rank: int) -> Array:
     Vh = thin_svd(B)[2]
     for _ in range(_POWER_STEPS):
         Vh = thin_svd(operand.gram_times(Vh).astype(B.dtype, copy=False))[2]
-    factor = operand.as_factor(Vh, B.dtype)
-    values, rotation = _right_factors(operand, lambda block: blocks.times(block, factor), len(Vh))
+    values, rotation = _right_factors(operand, Vh)
     count = _usable(values, rank, operand)
     Wh: Array = rotation[:count] @ Vh / values[:count, None]
     return Wh
 
 
-def _right_factors(
-    operand: Operand, image: Callable[[Block], Block], width: int
-) -> tuple[Array, Array]:
-    """Singular values and Vh, in double precision, of the matrix with blocks ``image(block)``."""
-    dtype: DType = double_dtype(operand.dtype)
-    rows = max(2 * width, _PRODUCT_ENTRIES // width)
-    rows = min(rows, max(16, 2**24 // operand.shape[1])) if not operand.is_sparse else rows
-    if operand.shape[0] >= width:
-        gram = operand.sum_blocks(
-            lambda block, _: blocks.gram(image(blocks.cast(block, dtype))),
-            rows=None if operand.is_sparse and width == operand.shape[1] else rows,
-        )
+def _right_factors(operand: Operand, Vh: Array | None = None) -> tuple[Array, Array]:
+    """The singular values and right vectors of A, or of ``A @ V``, in double precision."""
+    n, d = operand.shape
+    if Vh is not None or n >= d:
+        dtype = double_dtype(operand.dtype)
+        gram = operand.gram(dtype) if Vh is None else operand.sum_images(Vh, blocks.gram)
         squares, V = descending_eigh(gram)
         if squares[-1] > _LEAST_GRAM_RATIO * squares[0]:
             return np.sqrt(squares), adjoint(V)
-
-    def step(R: Array, block: Block, _: int) -> Array:
-        return _joined(R, blocks.to_dense(image(blocks.cast(block, dtype))))
-
-    R = operand.fold(lambda: np.empty((0, width), dtype), step, _joined, rows=rows)
-    return thin_svd(R)[1:]
-
-
-def _joined(upper: Array, lower: Array) -> Array:
-    return triangle(np.concatenate([upper, lower]))
+    return thin_svd(operand.triangle(Vh))[1:]
 
 
 def _usable(values: Array, rank: int | None, operand: Operand) -> int:

@@ -11,7 +11,7 @@ from sketchlin._linalg.streams import RandomStream
 from sketchlin._linalg.types import Array, DType, Seed
 from sketchlin._operands import Block, Operand, blocks
 from sketchlin.sketches.base import SizedSketch
-from sketchlin.sketches.projections.products import overflow_error, tall_block_rows
+from sketchlin.sketches.projections.products import overflow_error
 from sketchlin.sketches.sampling.pool import SCHEMES, Pool
 from sketchlin.sketches.sampling.row_norms import row_norms
 from sketchlin.sketches.streaming import Commit, RandomStreamingBase
@@ -103,9 +103,9 @@ class RowSampler(SampledRows, RandomStreamingBase):
     def _options(self) -> dict[str, Any]:
         return {"size": self.size, "weights": self.weights, "scheme": self.scheme}
 
-    def _empty_pool(self, width: int, dtype: DType, *, sparse: bool) -> Pool:
+    def _empty_pool(self, width: int, dtype: DType, row_entries: int) -> Pool:
         if self.scheme == "reservoir":  # The other schemes keep no more rows than there are.
-            shape = self.size, _RESERVOIR_WORK + (0 if sparse else width)
+            shape = self.size, _RESERVOIR_WORK + row_entries
             check_fits_in_memory(
                 f"A sample of size={self.size}", shape, dtype, "pass a smaller size"
             )
@@ -119,7 +119,7 @@ class RowSampler(SampledRows, RandomStreamingBase):
             norms = row_norms(block, name, rough=uniform or self.scheme == "priority")
             return np.ones_like(norms) if uniform else norms
 
-        empty = self._empty_pool(operand.shape[1], operand.dtype, sparse=operand.is_sparse)
+        empty = self._empty_pool(operand.shape[1], operand.dtype, operand.row_entries)
         after = offer_rows(self._state or empty, operand, self._stream, start, roots)
         return lambda: after
 
@@ -145,5 +145,5 @@ def offer_rows(
         words = stream.words(first, first + block.shape[0])
         return (pool if start else before).extended(block, first, roots(block, start), words)
 
-    rows = tall_block_rows(operand)
+    rows = operand.long_block_rows()
     return operand.fold(lambda: empty, step, Pool.merged, rows=rows and min(rows, _MOST_BLOCK_ROWS))

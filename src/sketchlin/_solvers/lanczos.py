@@ -1,4 +1,4 @@
-"""Block Lanczos on AᴴA, with full reorthogonalization and thick restarts."""
+"""Block Lanczos, with full reorthogonalization and thick restarts."""
 
 import numpy as np
 
@@ -7,8 +7,8 @@ from sketchlin._linalg.orthonormal import combine, inner_products, orthonormaliz
 from sketchlin._linalg.seeds import gaussian
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.types import Array, double_dtype, epsilon
-from sketchlin._solvers.accuracy import RitzPairs
-from sketchlin._solvers.gram import Gram
+from sketchlin._solvers.product import Deflated
+from sketchlin._solvers.stopping import RitzPairs
 
 # Residuals under this many times eps·σ₁² may be rounding errors.
 _RANK_NOISE = 64
@@ -20,23 +20,21 @@ def basis_limit(rank: int, block: int) -> int:
 
 
 class BlockLanczos:
-    """Grows an orthonormal basis of the Krylov space of `start`, outside the `locked` rows."""
+    """Grows an orthonormal basis of the Krylov space of `start`."""
 
     most_steps = 1000
 
-    def __init__(
-        self, gram: Gram, start: Array, locked: Array, generator: np.random.Generator
-    ) -> None:
-        self.gram = gram
+    def __init__(self, product: Deflated, start: Array, generator: np.random.Generator) -> None:
+        self.product, locked = product, product.locked
         self.generator = generator
         self.block = len(start)
         self.size = 0
         self._offset = len(locked)
-        self._room = gram.size - len(locked)
+        self._room = product.room
         self._rows = locked
         self._start = self._next = orthonormalize(start, generator, against=locked)[0]
-        dtype = double_dtype(gram.dtype)
-        self._projected = np.zeros((0, 0), dtype)  # Q AᴴA Qᴴ; only its lower triangle is kept.
+        dtype = double_dtype(product.dtype)
+        self._projected = np.zeros((0, 0), dtype)  # Q M Qᴴ; only its lower triangle is kept.
         self._overlap = np.zeros((self.block, 0), dtype)  # The start block in the basis.
         self._coupling = np.zeros((0, 0), dtype)  # The last block's residual in the next block.
         self._rotation = np.zeros((0, 0), dtype)
@@ -50,12 +48,23 @@ class BlockLanczos:
     @property
     def is_closing(self) -> bool:
         """Whether the residuals have lost rank, so that a step or two would exhaust the space."""
-        noise = _RANK_NOISE * epsilon(self.gram.dtype) * np.abs(self._projected.diagonal()).max()
+        noise = _RANK_NOISE * epsilon(self.product.dtype) * np.abs(self._projected.diagonal()).max()
         rank = int((np.linalg.svdvals(self._coupling) > noise).sum())
         return 0 < rank <= self.block // 2
 
+    def will_reach(self, count: int) -> bool:
+        """Whether it has fewer than `count` vectors, and more steps would bring them."""
+        return self.size < count
+
+    def has_room_for(self, count: int) -> bool:
+        return True
+
+    def review_cost(self, cheap_size: float) -> float:
+        """The cost of `ritz_pairs`, in steps."""
+        return (self.size / cheap_size) ** 3
+
     def step(self, rank: int) -> None:
-        """Apply AᴴA to one more block. `rank` sets how large the basis may grow."""
+        """Apply the product to one more block. `rank` sets how large the basis may grow."""
         limit = basis_limit(rank, self.block)
         if self.size + len(self._next) > limit:
             self._restart(rank + self.block + (limit - rank) // 4)
@@ -63,9 +72,7 @@ class BlockLanczos:
         self._reserve(new, limit)
         basis = self._rows[self._offset : self._offset + new]
         basis[old:] = self._next
-        product = self.gram.apply(self._next)
-        if self._offset:  # The locked values magnify rounding errors far above those that are left.
-            project_out(product, self._rows[: self._offset])
+        product = self.product.apply(self._next)
 
         weights = np.zeros((new - old, new), self._projected.dtype)
         weights[:, self._recent :] = project_out(product, basis[self._recent :])
@@ -93,7 +100,8 @@ class BlockLanczos:
         last = self._rotation[self.size - len(self._coupling) :]
         residuals = np.linalg.norm(adjoint(last) @ self._coupling, axis=1)
         overlaps = np.linalg.norm(self._overlap @ self._rotation, axis=0)
-        return RitzPairs(values, residuals, overlaps**2 * self._room / self.block, self.block)
+        crowding, unit = overlaps**2 * self._room / self.block, self.product.unit
+        return RitzPairs(unit * values, unit * residuals, crowding, self.block)
 
     def ritz_vectors(self, count: int) -> Array:
         """The leading vectors of the latest `ritz_pairs`, as rows."""
@@ -101,7 +109,7 @@ class BlockLanczos:
         return combine(adjoint(self._rotation[:, :count]), basis)
 
     def _restart(self, keep: int) -> None:
-        values = self.ritz_pairs().values[:keep]
+        values = self.ritz_pairs().values[:keep] / self.product.unit
         self._rows[self._offset : self._offset + keep] = self.ritz_vectors(keep)
         self._overlap = self._overlap @ self._rotation[:, :keep]
         self._projected = np.diag(values).astype(self._projected.dtype)
@@ -111,11 +119,13 @@ class BlockLanczos:
         if self._offset + size <= len(self._rows):
             return
         capacity = min(max(limit, 3 * size // 2), self._room)
-        shape = (self._offset + capacity, self.gram.size)
-        check_fits_in_memory("The Krylov basis", shape, self.gram.dtype, "ask for a smaller rank")
-        rows = np.empty(shape, self.gram.dtype)
+        shape = (self._offset + capacity, self.product.size)
+        check_fits_in_memory(
+            "The Krylov basis", shape, self.product.dtype, "ask for a smaller rank"
+        )
+        rows = np.empty(shape, self.product.dtype)
         rows[: self._offset + self.size] = self._rows[: self._offset + self.size]
         self._rows = rows
 
     def _random_rows(self, count: int) -> Array:
-        return gaussian(self.generator, (count, self.gram.size), self.gram.dtype)
+        return gaussian(self.generator, (count, self.product.size), self.product.dtype)

@@ -1,0 +1,112 @@
+"""The mean of each column and the scatter about it, in one pass and to rounding.
+
+Each block is measured about its own mean, so no offset cancels anything. Blocks then merge by the
+rule of Chan, Golub and LeVeque: the step between their means counts as one more row.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_finite
+from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
+from sketchlin._operands import blocks
+from sketchlin._operands.base import Operand
+from sketchlin._operands.block_moments import block_mean, block_norms
+from sketchlin._operands.blocks import Block
+from sketchlin._operands.passes import add_terms
+from sketchlin._operands.views.standardized import centred_block
+
+
+@dataclass
+class Moments:
+    """Of some rows, in double precision. A constant column's mean is exactly its value."""
+
+    count: int
+    mean: Array
+    #: Each column's distance from its mean.
+    norms: Array | None = None
+    #: With the Gram matrix of `steps`, that of the centred rows.
+    within_blocks: Array | None = None
+    steps: list[Array] = field(default_factory=list)
+
+    @property
+    def far_columns(self) -> Array | None:
+        """Where the mean towers over the spread; a sparse matrix has stored nearly all of these."""
+        if self.norms is None:
+            return None
+        far: Array = np.abs(self.mean) / 3 > self.norms / math.sqrt(self.count)
+        return far
+
+    def scatter(self) -> Array:
+        """The Gram matrix of the centred rows."""
+        between = blocks.gram(np.array(self.steps)) if self.steps else None
+        scatter: Array = add_terms(self.within_blocks, between)
+        return scatter
+
+    def merged(self, later: "Moments") -> "Moments":
+        count = self.count + later.count
+        with np.errstate(all="ignore"):
+            step = later.mean - self.mean
+            self.mean = self.mean + later.count / count * step
+            step *= math.sqrt(self.count * later.count / count)
+            if self.norms is not None and later.norms is not None:
+                self.norms = np.hypot(np.hypot(self.norms, later.norms), np.abs(step))
+            if self.within_blocks is not None:
+                self.within_blocks = add_terms(self.within_blocks, later.within_blocks)
+                self.steps += [step, *later.steps]
+        self.count = count
+        return self
+
+
+def column_moments(
+    operand: Operand, name: str, *, with_norms: bool = False, scatter_in: DType | None = None
+) -> Moments:
+    """One pass, which refuses NaN. A scatter that is asked for may overflow or underflow."""
+    cast = None if scatter_in is None else blocks.Caster(scatter_in)
+    with_norms |= operand.is_sparse
+
+    def step(earlier: Moments | None, block: Block, _: int) -> Moments | None:
+        with np.errstate(all="ignore"):
+            mean = block_mean(block)
+            if not np.isfinite(mean).all():
+                check_finite(block, name)
+            moments = Moments(
+                block.shape[0], mean, block_norms(block, mean) if with_norms else None
+            )
+            if cast is not None:
+                moments.within_blocks = _scatter(block, moments, cast)
+        return merge(earlier, moments)
+
+    def merge(earlier: Moments | None, later: Moments | None) -> Moments | None:
+        return earlier.merged(later) if earlier and later else earlier or later
+
+    rows = None if cast is None else operand.gram_block_rows()
+    moments = operand.fold(lambda: None, step, merge, rows=rows)
+    assert moments is not None
+    if not np.isfinite(moments.mean).all():
+        raise ValueError(f"Centring {name} overflows {operand.dtype}; scale it down.")
+    return moments
+
+
+def spreads(norms: Array, mean: Array, count: int, dtype: DType) -> Array:
+    """What to divide columns by: the standard deviation, with ddof = 1, or 1 if there is none.
+
+    A column that varies by no more than its own rounding in `dtype` is constant too. It is left
+    at the level of rounding.
+    """
+    deviations = norms / math.sqrt(max(count - 1, 1))
+    varies = deviations > 4 * epsilon(dtype) * np.abs(mean)
+    return np.where(varies, deviations, np.where(norms > 0, np.maximum(np.abs(mean), 1), 1))
+
+
+def _scatter(block: Block, moments: Moments, cast: blocks.Caster) -> Array:
+    if isinstance(block, np.ndarray):
+        return blocks.gram(blocks.subtract(block, moments.mean, cast.scratch(block)))
+    if blocks.is_worth_densifying(block.nnz, block.shape):
+        dense = blocks.cast(block, np.result_type(block.dtype, cast.dtype)).toarray()
+        out = dense if dense.dtype == cast.dtype else cast.scratch(dense)
+        return blocks.gram(blocks.subtract(dense, moments.mean, out))
+    double = blocks.cast(block, double_dtype(block.dtype))
+    return blocks.gram(centred_block(double, moments.mean, moments.far_columns))

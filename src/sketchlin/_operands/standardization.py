@@ -1,0 +1,110 @@
+"""Centre and scale a matrix by its own statistics, which are measured when first needed."""
+
+import functools
+import math
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_finite
+from sketchlin._linalg.small import adjoint
+from sketchlin._linalg.types import Array, DType, double_dtype
+from sketchlin._operands import blocks
+from sketchlin._operands.base import Operand
+from sketchlin._operands.containers.dense import DenseOperand
+from sketchlin._operands.containers.operator import OperatorOperand
+from sketchlin._operands.moments import Moments, column_moments, spreads
+from sketchlin._operands.views.rescaled import is_moderate
+from sketchlin._operands.views.standardized import StandardizedOperator, standardized
+
+
+class Standardization:
+    """`source`, with each column centred or scaled if that is asked for."""
+
+    def __init__(
+        self,
+        source: Operand,
+        name: str,
+        *,
+        center: bool = False,
+        scale: bool = False,
+        total: float | None = None,
+    ) -> None:
+        self.source, self.name, self.center, self.scale = source, name, center, scale
+        self._measured: Moments | None = None
+        self._given_total = total
+
+    @property
+    def mean(self) -> Array | None:
+        return self._moments().mean if self.center else None
+
+    @functools.cached_property
+    def spread(self) -> Array | None:
+        if not self.scale:
+            return None
+        n, d = self.source.shape
+        mean = np.zeros(d) if self.mean is None else self.mean
+        check_finite(norms := self._norms(), self.name)
+        return spreads(norms, mean, n, self.source.dtype)
+
+    @functools.cached_property
+    def operand(self) -> Operand:
+        if not (self.center or self.scale):
+            return self.source
+        if isinstance(self.source, OperatorOperand):
+            return StandardizedOperator(self.source, None, self.spread, centres=self.center)
+        return standardized(self.source, self.mean, self.spread, self._moments().far_columns)
+
+    @property
+    def total(self) -> float | None:
+        """‖`operand`‖_F², if it was given or the statistics tell it. It may be out of range."""
+        if self._measured is None or self._measured.norms is None:
+            return self._given_total
+        with np.errstate(all="ignore"):
+            return float(np.sum((self._norms() / (1 if self.spread is None else self.spread)) ** 2))
+
+    def gram(self, dtype: DType) -> Array:
+        """`operand.gram`, if possible in the very pass that measures the statistics."""
+        if self._measured or not (self.center or self.scale) or not self.source.has_entries:
+            return self.operand.gram(dtype)
+        moments = column_moments(self.source, self.name, with_norms=self.scale, scatter_in=dtype)
+        self._measured = Moments(moments.count, moments.mean, moments.norms)
+        gram = moments.scatter()
+        if not self.center:
+            gram = gram + moments.count * blocks.gram(moments.mean[None])
+        if self.spread is None:
+            return gram
+        norms = self._norms()
+        if not is_moderate(norms[norms > 0] ** 2, dtype).all():
+            return self.operand.gram(dtype)
+        gram /= self.spread
+        gram /= self.spread[:, None]
+        return gram
+
+    def _norms(self) -> Array:
+        """Each column's distance from its mean, or from zero if it is not centred."""
+        moments = self._moments()
+        assert moments.norms is not None
+        offset = 0 if self.center else math.sqrt(moments.count) * np.abs(moments.mean)
+        return np.asarray(np.hypot(moments.norms, offset) if np.any(offset) else moments.norms)
+
+    def _moments(self) -> Moments:
+        if self._measured is None:
+            measure = column_moments if self.source.has_entries else _operator_moments
+            self._measured = measure(self.source, self.name, with_norms=self.scale)
+        return self._measured
+
+
+def _operator_moments(operand: Operand, name: str, *, with_norms: bool) -> Moments:
+    """The mean takes one product. The norms take one for each row or column."""
+    n, d = operand.shape
+    flipped = operand.adjoint()
+    if with_norms and (n < d or flipped is None):
+        return column_moments(operand, name, with_norms=True)
+    if with_norms and flipped is not None:
+        columns = (DenseOperand(adjoint(block)) for block, _ in flipped.blocks())
+        parts = [column_moments(each, name, with_norms=True) for each in columns]
+        norms = np.hstack([part.norms for part in parts if part.norms is not None])
+        return Moments(n, np.hstack([part.mean for part in parts]), norms)
+    mean = operand.left_times(np.full((n, 1), 1 / n, double_dtype(operand.dtype)))[0]
+    check_finite(mean, name)
+    return Moments(n, mean)

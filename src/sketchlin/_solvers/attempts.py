@@ -1,0 +1,172 @@
+"""Run the plan: make its attempts in turn, until one is accepted."""
+
+import functools
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_fits_in_memory
+from sketchlin._linalg.orthonormal import combine
+from sketchlin._linalg.seeds import as_generator
+from sketchlin._linalg.small import adjoint, partial_eigh, thin_svd
+from sketchlin._linalg.types import Array, Seed, epsilon
+from sketchlin._solvers import costs
+from sketchlin._solvers.accuracy import (
+    GRAM_NOISE,
+    MARGIN,
+    TIGHTEST_TOL,
+    Goal,
+    SquaredValues,
+    Tolerance,
+)
+from sketchlin._solvers.costs import Problem
+from sketchlin._solvers.eigensolver import Eigenpairs, Search, Shortfall, leading_eigenpairs
+from sketchlin._solvers.finish import Factors, finish, finish_without_a_pass
+from sketchlin._solvers.lanczos import BlockLanczos
+from sketchlin._solvers.options import Options
+from sketchlin._solvers.plan import Attempt, plan
+from sketchlin._solvers.power import SubspaceIteration
+from sketchlin._solvers.product import HermitianProduct
+from sketchlin._solvers.subject import Subject
+
+# The plan's rank, where that is to follow from an error.
+_RANK_GUESS = 20
+
+
+@dataclass
+class Job:
+    """One decomposition of `subject`, whose columns are the side that the solvers work on."""
+
+    subject: Subject
+    options: Options
+    rng: Seed
+    with_left: bool
+
+    def __post_init__(self) -> None:
+        eps = epsilon(self.subject.dtype)
+        self.tolerance = Tolerance(max(self.options.tol or 0.0, TIGHTEST_TOL, eps), eps)
+
+    @functools.cached_property
+    def generator(self) -> np.random.Generator:
+        """Made only if it is needed, as seeding takes as long as a tiny SVD."""
+        return as_generator(self.rng)
+
+    def problem(self, goal: Goal) -> Problem:
+        rank = goal.rank if goal.tail_share is None else min(_RANK_GUESS, *self.subject.shape)
+        source = self.subject.matrix.source
+        return Problem.of(source, rank, self.tolerance.relative, self.with_left)
+
+    def rank(self, goal: Goal, values: Array) -> int:
+        return goal.rank_for(values, self.subject.total, min(self.subject.shape))
+
+
+def solve(job: Job, goal: Goal) -> Factors:
+    *attempts, last = plan(job.problem(goal), job.options)
+    learnt = Shortfall()
+    for attempt in attempts:
+        outcome = _make(attempt, job, goal, learnt)
+        if isinstance(outcome, Shortfall):
+            learnt = outcome
+        elif outcome.converged:
+            return outcome
+    outcome = _make(last, job, goal, learnt)
+    assert isinstance(outcome, Factors)
+    return outcome
+
+
+def _make(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
+    if attempt.method == "svd":
+        return _by_svd(attempt, job, goal)
+    # Only large factorizations gain from BLAS's threads, which then spin through the next pass.
+    wants_blas = not attempt.block and job.subject.shape[1] > 256
+    with nullcontext() if wants_blas else job.subject.matrix.source.own_threads():
+        if attempt.method == "qr":
+            return _by_qr(attempt, job, goal)
+        return (_by_gram if attempt.method == "gram" else _by_iteration)(attempt, job, goal, learnt)
+
+
+def _by_svd(attempt: Attempt, job: Job, goal: Goal) -> Factors:
+    _check_exact_fits(attempt, *job.subject.shape)
+    U, s, Vh = thin_svd(job.subject.whole())
+    whole = Factors(job.subject.operand.as_rows(U), s.astype(np.float64), Vh, 0.0, 0.0, "exact")
+    return whole.truncated(job.rank(goal, whole.s**2))
+
+
+def _by_qr(attempt: Attempt, job: Job, goal: Goal) -> Factors:
+    _check_exact_fits(attempt, min(job.subject.shape), job.subject.shape[1])
+    _, s, Vh = thin_svd(job.subject.triangle())
+    factors = Factors(None, s, Vh, 0.0, 0.0, "exact").truncated(job.rank(goal, s**2))
+    if not job.with_left:
+        return factors
+    pairs = Eigenpairs(factors.s**2, factors.Vh)
+    return finish(job.subject, pairs, attempt.dtype, job.generator, tail=factors.tail)
+
+
+def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
+    # An iteration on the Gram matrix and the rounding in it share the tolerance.
+    tol = min(attempt.tol, job.tolerance.relative) / (2 if attempt.block else 1)
+    least_depth = GRAM_NOISE * epsilon(attempt.dtype) / (2 * tol)
+    if learnt.depth < least_depth:
+        return learnt
+    gram = job.subject.gram(attempt.dtype).astype(attempt.dtype, copy=False)
+    pairs: Eigenpairs | Shortfall = learnt
+    if attempt.block:
+        product = HermitianProduct(lambda Vh: combine(Vh, gram), len(gram), attempt.dtype)
+        # Values that deep would be refused below, so the search need not resolve them.
+        tolerance = Tolerance(tol, epsilon(attempt.dtype) ** 0.5 / 16)
+        target = SquaredValues(functools.partial(job.rank, goal), tolerance)
+        pairs = leading_eigenpairs(product, target, _search(attempt, job.problem(goal), job))
+    method = "krylov"
+    if isinstance(pairs, Shortfall) or not pairs.converged:
+        values, vectors = partial_eigh(gram, None if goal.tail_share is not None else goal.rank)
+        rank = job.rank(goal, values)
+        pairs = Eigenpairs(values[:rank].astype(np.float64), adjoint(vectors[:, :rank]))
+        method = "exact"
+
+    values, least = pairs.values, least_depth * pairs.values[0]
+    if values[-1] < least:
+        sure = int((values > MARGIN * least).sum())
+        depth = max(values[-1], 0) / values[0] + GRAM_NOISE * epsilon(attempt.dtype)
+        return replace(learnt, known=Eigenpairs(values[:sure], pairs.Vh[:sure]), depth=depth)
+    if not job.with_left:
+        return finish_without_a_pass(job.subject, pairs, attempt.dtype, job.generator, method)
+    tolerance_for_single = job.tolerance if goal.tail_share is None else None
+    factors = finish(job.subject, pairs, attempt.dtype, job.generator, tolerance_for_single)
+    return replace(factors, method=method)
+
+
+def _by_iteration(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
+    if learnt.steps > attempt.budget:
+        return learnt
+    target = SquaredValues(functools.partial(job.rank, goal), job.tolerance)
+    search = _search(attempt, job.problem(goal), job)
+    pairs = leading_eigenpairs(job.subject.product(attempt.dtype), target, search, learnt.known)
+    if isinstance(pairs, Shortfall):
+        return pairs
+    tolerance_for_single = job.tolerance if goal.tail_share is None else None
+    factors = finish(
+        job.subject, pairs, attempt.dtype, job.generator, tolerance_for_single, job.with_left
+    )
+    # Rounding, or an operator that is not linear, may have misled the iteration.
+    margin = Tolerance(job.tolerance.relative / 5, 2 * job.tolerance.eps)
+    found = factors.s**2
+    agrees = (np.abs(found - pairs.values) <= margin.slack(found, found[0])).all()
+    return replace(factors, method=attempt.method, converged=pairs.converged and bool(agrees))
+
+
+def _search(attempt: Attempt, problem: Problem, job: Job) -> Search:
+    problem = problem.on_its_gram() if attempt.method == "gram" else problem
+    return Search(
+        SubspaceIteration if attempt.method == "power" else BlockLanczos,
+        attempt.block,
+        job.generator,
+        costs.cheap_size(problem, attempt.block, attempt.dtype),
+        attempt.budget,
+        job.options.start_block(problem.shape[1], attempt.dtype, job.generator),
+    )
+
+
+def _check_exact_fits(attempt: Attempt, rows: int, columns: int) -> None:
+    remedy = "use method='auto' or a smaller rank"
+    check_fits_in_memory("The exact SVD", (4, rows, columns), attempt.dtype, remedy)

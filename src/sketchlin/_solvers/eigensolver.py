@@ -1,0 +1,147 @@
+"""The one eigensolver: the leading eigenpairs of a Hermitian product.
+
+One run resolves only values within some factor of its largest. Those are locked, and a new run
+continues in the space that they leave.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchlin._linalg.orthonormal import orthonormalize
+from sketchlin._linalg.seeds import gaussian
+from sketchlin._linalg.types import Array, is_single
+from sketchlin._solvers.lanczos import BlockLanczos
+from sketchlin._solvers.power import SubspaceIteration
+from sketchlin._solvers.product import Deflated, HermitianProduct
+from sketchlin._solvers.stopping import Target, review
+
+Subspace = BlockLanczos | SubspaceIteration
+
+#: A narrower random block says too little about what it may have missed.
+LEAST_BLOCK = 8
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """Values in descending order, and nearly orthonormal rows."""
+
+    values: Array
+    Vh: Array
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """What an attempt learnt before it gave up."""
+
+    #: The leading pairs, if it found some.
+    known: Eigenpairs | None = None
+    #: About what share of the first value the last wanted one is.
+    depth: float = 1.0
+    #: About how many steps an iteration needs.
+    steps: float = 0.0
+
+
+@dataclass
+class Search:
+    """How to iterate. A search widens its block and spends its budget as it goes."""
+
+    method: type[Subspace]
+    block: int
+    generator: np.random.Generator
+    #: The size of a basis whose eigenproblem costs as much as a step.
+    cheap_size: float
+    #: The steps after which another route would have been cheaper.
+    budget: float = math.inf
+    #: Gives a block of the user's sketch, to start from.
+    sketch: Callable[[int], Array] | None = None
+
+    def start(self, product: Deflated) -> Subspace:
+        shape = min(self.block, product.room), product.size
+        start = gaussian(self.generator, shape, product.dtype)
+        if self.sketch is not None:
+            # A structured sketch can miss a direction entirely, and no residual would show it.
+            guide = self.sketch(len(start))[: len(start)]
+            start[: len(guide)] += guide * np.sqrt(guide.size / np.linalg.norm(guide) ** 2)
+        return self.method(product, start, self.generator)
+
+
+def leading_eigenpairs(
+    product: HermitianProduct, target: Target, search: Search, warm: Eigenpairs | None = None
+) -> Eigenpairs | Shortfall:
+    """Falls short only over budget or in single precision. `warm` has the first few pairs."""
+    locked = Eigenpairs(np.zeros(0), np.empty((0, product.size), product.dtype))
+    found = warm
+    while True:
+        if found is not None and len(found.values):
+            locked = _joined(locked, _polished(found, product, locked, search.generator))
+        outcome = _run(Deflated(product, locked.Vh), locked.values, target, search)
+        if isinstance(outcome, Shortfall):
+            return replace(outcome, known=locked)
+        found, depth = outcome
+        joined = _joined(locked, found)
+        if len(joined.values) >= target.count(joined.values) or not found.converged:
+            return joined
+        if is_single(product.dtype):  # Its products would go on rounding at the size of the first.
+            return Shortfall(joined, depth)
+
+
+def _run(
+    product: Deflated, known: Array, target: Target, search: Search
+) -> tuple[Eigenpairs, float] | Shortfall:
+    """Iterate until all the wanted values, or all that this run can resolve, are accurate."""
+    space = search.start(product)
+    wanted = first_wanted = max(target.count(known) - len(known), 1)
+    next_review, has_waited = 0, False
+    for steps in itertools.count(1):
+        space.step(wanted)
+        search.budget -= 1
+        if not space.is_complete and (steps < next_review or space.will_reach(wanted)):
+            continue
+        pairs = space.ritz_pairs()
+        verdict = review(pairs, known, target, product.dtype, steps)
+        wanted = verdict.wanted
+        depth = pairs.values[:wanted][-1] / ([*known, pairs.values[0]][0] or 1)
+
+        is_done = not (verdict.pending or verdict.may_repeat)
+        # A first step, or a basis that nearly fills its space, holds some eigenvectors by chance.
+        if space.is_complete or (is_done and (has_waited or (steps > 1 and not space.is_closing))):
+            count = verdict.resolved
+            return Eigenpairs(pairs.values[:count], space.ritz_vectors(count)), depth
+        has_waited |= is_done
+        is_outgrown = wanted > first_wanted and steps >= 3 and not space.has_room_for(wanted)
+        if verdict.needs_wider_block or is_outgrown:
+            enough = wanted + wanted // 7 + LEAST_BLOCK
+            search.block = 2 * enough if is_outgrown else min(4 * search.block, enough)
+            return _run(product, known, target, search)
+        if steps >= space.most_steps:
+            return Eigenpairs(pairs.values[:wanted], space.ritz_vectors(wanted), False), depth
+
+        # About two values converge for every three new vectors; earlier reviews would be wasted.
+        steps_left = 3 * verdict.pending // (2 * space.block)
+        if steps_left > search.budget:
+            return Shortfall(depth=depth, steps=steps + steps_left)
+        review_cost = space.review_cost(search.cheap_size)
+        if review_cost > 0.01:
+            next_review = steps + max(steps_left + (wanted == first_wanted), int(review_cost))
+    raise AssertionError
+
+
+def _polished(
+    found: Eigenpairs, product: HermitianProduct, locked: Eigenpairs, generator: np.random.Generator
+) -> Eigenpairs:
+    """One power step takes the small values' directions out of vectors that are to be locked."""
+    rest = Deflated(product, locked.Vh)
+    Vh = found.Vh.astype(product.dtype, copy=False)
+    image = rest.apply(Vh)
+    values = rest.unit * (np.vecdot(Vh, image).real / np.vecdot(Vh, Vh).real).astype(np.float64)
+    return Eigenpairs(values, orthonormalize(image, generator, against=locked.Vh)[0])
+
+
+def _joined(first: Eigenpairs, later: Eigenpairs) -> Eigenpairs:
+    Vh = np.concatenate([first.Vh, later.Vh]) if len(first.Vh) else later.Vh
+    return Eigenpairs(np.sort(np.append(first.values, later.values))[::-1], Vh, later.converged)

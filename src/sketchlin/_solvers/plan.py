@@ -1,0 +1,124 @@
+"""Which method a matrix gets, and why. Nothing here reads the matrix, a clock or a seed."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from sketchlin._linalg.types import DType, double_dtype, single_dtype
+from sketchlin._solvers import costs
+from sketchlin._solvers.accuracy import TIGHTEST_TOL
+from sketchlin._solvers.costs import Problem
+from sketchlin._solvers.eigensolver import LEAST_BLOCK
+from sketchlin._solvers.options import Options
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """
+    "svd" is LAPACK on the whole matrix, and "qr" on a streamed triangular factor. They never fail.
+    "gram" forms AᴴA in one pass, and fails if the last wanted value drowns in its rounding.
+    "krylov" and "power" iterate. They fail over budget, or if single precision proves too coarse.
+    """
+
+    method: Literal["svd", "qr", "gram", "krylov", "power"]
+    dtype: DType
+    cost: float = 0.0
+    #: The width of an iteration. "gram" has one if iterating on AᴴA is cheaper than LAPACK.
+    block: int = 0
+    #: The steps that cost as much as the next direct route.
+    budget: float = math.inf
+    #: A tighter tolerance than the problem's.
+    tol: float = math.inf
+
+
+def plan(problem: Problem, options: Options) -> list[Attempt]:
+    """The attempts to make, cheapest first. The last one always gives an answer."""
+    n, d = problem.shape
+    double = double_dtype(problem.dtype)
+    if options.method in ("krylov", "power") or options.steers_iteration:
+        return [_iteration(problem, options, dtype) for dtype in _precisions(problem)]
+    if _is_tiny(problem):
+        return [Attempt("svd" if problem.source == "memory" else _stable_method(problem), double)]
+    stable = _stable(problem)
+    if options.method == "exact":
+        return [Attempt("gram", double, tol=TIGHTEST_TOL), stable] if n > 4 * d else [stable]
+    if _is_read_at_most_twice(problem):
+        return [_gram(problem, double), stable]
+
+    attempts = [stable]
+    for dtype in _precisions(problem):
+        attempts += [_gram(problem, dtype), _iteration(problem, options, dtype)]
+    # A direct route's cost is certain, whereas a flat spectrum multiplies an iteration's.
+    attempts.sort(key=lambda each: each.cost * (1.25 if each.method == "krylov" else 1))
+    attempts = attempts[: attempts.index(stable) + 1]
+    return _with_budgets([each for each in attempts if each.cost < math.inf], problem)
+
+
+def is_better_turned(problem: Problem, options: Options) -> bool:
+    """Whether to decompose Aᴴ, whose Gram matrix is the smaller. A user's sketch is for A's."""
+    is_free = options.is_gaussian and options.power_iterations is None
+    return problem.shape[0] < problem.shape[1] and is_free and not _is_read_at_most_twice(problem)
+
+
+def _is_tiny(problem: Problem) -> bool:
+    """Then LAPACK on the whole matrix is done before anything else is set up."""
+    n, d = problem.shape
+    return n * d * d <= 2**17
+
+
+def _is_read_at_most_twice(problem: Problem) -> bool:
+    """A promise of `pca`, whose Gram matrix comes with the means and needs no finishing pass."""
+    return problem.has_dear_passes and not problem.with_left and problem.shape[1] <= 4096
+
+
+def _precisions(problem: Problem) -> list[DType]:
+    """Single precision goes first, if `tol` allows it and the saving is worth coarser vectors."""
+    single, double = single_dtype(problem.dtype), double_dtype(problem.dtype)
+    if problem.tol < 1e-5:
+        return [double]
+    if problem.dtype == single and problem.source == "operator":
+        return [single, double]
+    slow, fast = (min(costs.lanczos(problem, x), _gram(problem, x).cost) for x in (double, single))
+    return [single, double] if slow - fast > 2e-3 and problem.source != "operator" else [double]
+
+
+def _iteration(problem: Problem, options: Options, dtype: DType) -> Attempt:
+    is_power = options.method == "power"
+    follows_rank = is_power or options.sets_width
+    block = options.block_for(problem.rank) if follows_rank else costs.block(problem)
+    cost = costs.lanczos(problem, dtype) + costs.finish(problem, dtype)
+    return Attempt("power" if is_power else "krylov", dtype, cost, max(block, LEAST_BLOCK))
+
+
+def _gram(problem: Problem, dtype: DType) -> Attempt:
+    small = problem.on_its_gram()
+    cost = costs.gram(problem, dtype) + problem.with_left * costs.finish(problem, dtype)
+    direct, iterating = costs.eigh(problem, dtype), costs.lanczos(small, dtype, is_flat=True)
+    if direct < 2 * iterating:
+        return Attempt("gram", dtype, cost + direct)
+    block = costs.block(small)
+    return Attempt("gram", dtype, cost + iterating, block, direct / costs.step(small, block, dtype))
+
+
+def _stable_method(problem: Problem) -> Literal["svd", "qr"]:
+    """The whole matrix is made dense only if it is hardly larger than its own Gram matrix."""
+    n, d = problem.shape
+    is_whole = problem.source == "operator" or (problem.source == "memory" and n <= 4 * d)
+    return "svd" if is_whole else "qr"
+
+
+def _stable(problem: Problem) -> Attempt:
+    method, double = _stable_method(problem), double_dtype(problem.dtype)
+    cost = costs.svd(problem, double, is_streamed=method == "qr")
+    is_finished = method == "svd" or not problem.with_left
+    return Attempt(method, double, cost + (0 if is_finished else costs.finish(problem, double)))
+
+
+def _with_budgets(attempts: list[Attempt], problem: Problem) -> list[Attempt]:
+    """An iteration gives way once the steps ahead cost more than the next direct route."""
+    for place, attempt in enumerate(attempts):
+        direct = [each.cost for each in attempts[place:] if each.method != "krylov"]
+        if attempt.method == "krylov" and direct:
+            steps = direct[0] / costs.step(problem, attempt.block, attempt.dtype)
+            attempts[place] = replace(attempt, budget=steps)
+    return attempts

@@ -1,0 +1,123 @@
+"""When to stop: the evidence that a subspace has found the leading eigenvalues."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sketchlin._linalg.types import Array, DType, epsilon
+
+# How far above its residual estimate an eigenvalue is assumed to lie.
+_CAUTION = 2.0
+# Ritz values that lie within this many residual norms of each other may be one repeated value.
+_RESOLUTION = 10.0
+# The part of the slack that the iteration may use; rounding gets the rest.
+_SHARE = 0.8
+
+
+class Target(Protocol):
+    """Which leading eigenvalues are wanted, and how well. `largest` is the first of them all."""
+
+    def count(self, values: Array, /) -> int:
+        """How many are wanted, judging by those found so far."""
+
+    def slack(self, values: Array, largest: float) -> Array:
+        """How far above `values` the true eigenvalues may lie."""
+
+    def resolved(self, values: Array, largest: float, dtype: DType) -> int:
+        """How many of one run's `values` stand clear of the rounding of `dtype`."""
+
+    def noise(self, top: float, largest: float) -> float:
+        """The rounding of a run in double precision whose first value is `top`."""
+
+    def floor(self, largest: float) -> float:
+        """Values under this are all as good as each other."""
+
+
+@dataclass(frozen=True)
+class RitzPairs:
+    """What a subspace knows of the eigenvalues; each array is in descending order of value."""
+
+    values: Array
+    residuals: Array
+    #: About how many eigenvectors each Ritz vector blends: its squared overlap with the random
+    #: start, over that of a single eigenvector.
+    crowding: Array
+    #: The number of random start vectors, and so the most copies of a value that can be seen.
+    block: int
+
+    def error_bounds(self, count: int) -> Array:
+        """Estimate how far each of the first `count` values is below its eigenvalue.
+
+        A blend of m eigenvectors with residual r can hide one that lies r·√m higher; this is how
+        a stalled value gives itself away. Across a gap g to the values below, the error falls to
+        r²/g, but any value above that gap may then rise past this one. Only gaps well within a
+        block count: further down, eigenvalues may be missing.
+        """
+        values, most = self.values, max(3 * self.block // 4, 1)
+        reach = self.residuals * np.sqrt(np.maximum(self.crowding, 1))
+        ceilings = np.append(values + _CAUTION * self.residuals, np.inf)
+        # They may be missing, too, from a tight group that nearly fills a block.
+        spreads = np.full(len(ceilings), np.inf)
+        spreads[most + 1 :] = values[:-most] - values[most:]
+        bounds: Array = _CAUTION * reach[:count]
+        places = np.arange(count)[:, None]
+        for span in {max(thirds * most // 3, 1) for thirds in range(4)}:
+            above = np.minimum(places + np.arange(span), len(values) - 1)
+            below = np.minimum(places + span, len(values))
+            gaps = np.minimum(values[above] - ceilings[below], _RESOLUTION * spreads[below])
+            blur = reach[above]
+            shrink = np.divide(blur, gaps, out=np.ones(gaps.shape), where=gaps > blur)
+            rises = values[above] - values[places] + _CAUTION * blur * shrink
+            bounds = np.minimum(bounds, rises.max(axis=1))
+        return bounds
+
+    def possible_repeats(self, count: int, slack: Array, noise: float) -> tuple[bool, bool]:
+        """Whether a value that matters may repeat more often than the block can show.
+
+        Returns whether any nearly block-wide group is unresolved, and whether such a group has
+        converged all the same, so that only a wider block can tell.
+        """
+        span = self.block - self.block // 8 - 1
+        if count <= span + 1:
+            return False, False
+        first = np.arange(count - span - 1)
+        matters = self.values[first] - self.values[count - 1] > slack[count - 1] / 2
+        windows = np.lib.stride_tricks.sliding_window_view(self.residuals[: count - 1], span + 1)
+        blur = _RESOLUTION * np.linalg.norm(windows, axis=1) + noise
+        spread = self.values[first] - self.values[first + span]
+        unresolved = matters & (spread <= blur)
+        settled = blur <= noise + slack[first] / _RESOLUTION
+        return bool(unresolved.any()), bool((unresolved & settled).any())
+
+
+@dataclass(frozen=True)
+class Verdict:
+    #: How many values are wanted beyond those known, and how many of them this run can resolve.
+    wanted: int
+    resolved: int
+    #: How many of those are not yet accurate, or not yet in the subspace.
+    pending: int
+    #: The values of `RitzPairs.possible_repeats`.
+    may_repeat: bool = False
+    needs_wider_block: bool = False
+
+
+def review(pairs: RitzPairs, known: Array, target: Target, dtype: DType, steps: int) -> Verdict:
+    """Judge a run that works in `dtype`, outside the eigenvectors of the `known` values."""
+    wanted = target.count(np.concatenate([known, pairs.values])) - len(known)
+    values, top = pairs.values[:wanted], float(pairs.values[0])
+    largest = float(known[0]) if len(known) else top
+    unseen = wanted - len(values)
+    if steps >= 4 and top + pairs.residuals[0] <= target.floor(largest):
+        return Verdict(wanted, len(values), unseen)
+    if not (count := target.resolved(values, largest, dtype)):
+        return Verdict(wanted, 0, 0)
+
+    slack = _SHARE * target.slack(values, largest)
+    # What these values lack would be missing from a later run too, so they must be more accurate.
+    allowed = slack[:count] / (1 if count == wanted else 4)
+    pending = int((pairs.error_bounds(count) > allowed).sum())
+    blur = target.noise(top, largest) + 64 * epsilon(dtype) * top * (not len(known))
+    repeats = pairs.possible_repeats(count, slack, min(blur, slack[count - 1]))
+    return Verdict(wanted, count, pending + unseen * (count == len(values)), *repeats)

@@ -1,0 +1,94 @@
+"""The matrix being decomposed, kept within the range of each precision that works on it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from sketchlin._linalg.types import Array, DType, is_single
+from sketchlin._operands import Operand, blocks
+from sketchlin._operands.standardization import Standardization
+from sketchlin._operands.views.rescaled import normalized
+from sketchlin._operands.views.working_copy import first_gram_times
+from sketchlin._solvers.product import HermitianProduct
+
+
+class Subject:
+    """Each form of the matrix comes from a pass that also measures it, and so finds NaN for free.
+
+    If its squares prove out of range, it is multiplied by ``2**exponent`` and read again.
+    """
+
+    def __init__(self, matrix: Standardization) -> None:
+        self.matrix = matrix
+        self.shape, self.dtype = matrix.source.shape, matrix.source.dtype
+        self.exponent: int | None = None
+        #: ‖A‖_F² from the latest form (None from an operator's products), and its precision.
+        self.total: float | None = None
+        self.total_dtype = self.dtype
+        #: The operand of the latest product, which may be a working copy.
+        self.working: Operand | None = None
+        self._direct: dict[object, tuple[Array, float | None]] = {}
+
+    @property
+    def operand(self) -> Operand:
+        return self.matrix.operand
+
+    def gram(self, dtype: DType) -> Array:
+        def form() -> tuple[Array, float]:
+            gram = self.matrix.gram(dtype)
+            return gram, float(gram.diagonal().real.sum(dtype=np.float64))
+
+        return self._kept(dtype, form, dtype)
+
+    def triangle(self) -> Array:
+        return self._kept("R", lambda: _with_norm(self.operand.triangle()), self.dtype)
+
+    def whole(self) -> Array:
+        return self._kept("A", lambda: _with_norm(self.operand.whole()), self.dtype)
+
+    def product(self, dtype: DType) -> HermitianProduct:
+        """AᴴA, applied in `dtype`."""
+        self.working, self.total_dtype, self._direct = None, self.dtype, {}
+
+        def first(Vh: Array) -> tuple[Array, float | None]:
+            operand, known = self.operand, self.matrix.total
+            image, total, self.working = first_gram_times(operand, Vh, measure=known is None)
+            return image, total if known is None else known
+
+        def apply(Vh: Array) -> Array:
+            if self.working is None:
+                return self._in_range(lambda: first(Vh), dtype)
+            return self.working.gram_times(Vh, dtype)
+
+        return HermitianProduct(apply, self.shape[1], dtype)
+
+    def _kept(self, key: object, form: Callable[[], tuple[Array, float]], dtype: DType) -> Array:
+        """A search for the rank that meets an error asks for the same form again."""
+        self.working, self.total_dtype = None, dtype
+        if key not in self._direct:
+            array = self._in_range(form, dtype)
+            self._direct[key] = array, self.total
+        array, self.total = self._direct[key]
+        return array
+
+    def _in_range(self, form: Callable[[], tuple[Array, float | None]], dtype: DType) -> Array:
+        with np.errstate(all="ignore"):
+            array, self.total = form()
+            size = float(np.abs(array).max()) if self.total is None else self.total
+        # Room on both sides, also for the squares of values as small as eps·σ₁.
+        low, high = (1e-14, 1e26) if is_single(dtype) or is_single(self.dtype) else (1e-90, 1e90)
+        if low < size < high or (self.exponent is not None and math.isfinite(size)):
+            return array
+        name = self.matrix.name
+        if self.exponent is not None:
+            raise ValueError(f"Products with {name} gave NaN or infinity; check them.")
+        operand, self.exponent = normalized(self.operand, name)
+        if not self.exponent and math.isfinite(size):
+            return array
+        self.matrix, self._direct = Standardization(operand, name), {}
+        return self._in_range(form, dtype)
+
+
+def _with_norm(array: Array) -> tuple[Array, float]:
+    return array, blocks.squared_norm(array)

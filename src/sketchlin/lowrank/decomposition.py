@@ -1,0 +1,158 @@
+"""The body of `svd`, `pca` and `eigh`: orientation, the rank, and the verdict."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_fits_in_memory, warn_not_converged
+from sketchlin._linalg.small import adjoint, conjugate, sign_factors
+from sketchlin._linalg.types import Array, DType, Rows, Seed, epsilon, real_dtype
+from sketchlin._operands.standardization import Standardization
+from sketchlin._solvers.accuracy import FLOOR, TIGHTEST_TOL, Goal, Tolerance
+from sketchlin._solvers.attempts import Job, solve
+from sketchlin._solvers.eigensolver import LEAST_BLOCK
+from sketchlin._solvers.finish import Factors, is_resolved
+from sketchlin._solvers.options import Options, check_rank_fits
+from sketchlin._solvers.plan import is_better_turned
+from sketchlin._solvers.subject import Subject
+from sketchlin._solvers.textbook import textbook_svd
+
+# Values under this many times eps·σ₁ are rounding errors, and are reported as zeros.
+_ZERO = 4
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """A finished truncated SVD, in the input's precision and under the sign rule."""
+
+    U: Rows | None
+    s: Array
+    Vh: Array
+    #: Each value's square as a share of ‖A‖_F².
+    shares: Array
+    error: float
+    converged: bool
+    method: str
+
+
+def decompose(
+    matrix: Standardization, goal: Goal, options: Options, rng: Seed, *, with_left: bool = True
+) -> Decomposition:
+    source, remedy = matrix.source, "ask for a smaller rank"
+    check_rank_fits(goal, source.shape, options)
+    check_fits_in_memory("The factors", (source.shape[1], goal.rank), source.dtype, remedy)
+    if with_left:
+        source.check_output_fits(goal.rank, source.dtype, remedy)
+    factors, exponent = _oriented(Job(Subject(matrix), options, rng, with_left), goal)
+    found = _finished(factors, exponent, source.dtype, options, matrix.name)
+    if goal.tail_share and goal.tail_share < found.error**2 <= _rounding_share(source.dtype):
+        warn_not_converged(
+            f"The error stops at {found.error:.1e}, above the {math.sqrt(goal.tail_share):.1e} "
+            f"asked for: the rest is rounding in {source.dtype}. Ask for a larger error."
+        )
+        return replace(found, converged=False)
+    return found
+
+
+def _rounding_share(dtype: DType) -> float:
+    """The share of ‖A‖_F² below which a higher rank would only fit rounding errors."""
+    return (FLOOR * epsilon(dtype)) ** 2
+
+
+def _oriented(job: Job, goal: Goal) -> tuple[Factors, int]:
+    """The factors of ``A * 2**exponent``, found on the better side, and the exponent."""
+    subject = job.subject
+    flipped = is_better_turned(job.problem(goal), job.options) and subject.operand.adjoint()
+    if not flipped:
+        return _to_goal(job, goal), subject.exponent or 0
+    turned = Subject(Standardization(flipped, subject.matrix.name, total=subject.matrix.total))
+    factors = _to_goal(replace(job, subject=turned, with_left=True), goal)
+    U = subject.operand.as_rows(adjoint(factors.Vh)) if job.with_left else None
+    return replace(factors, U=U, Vh=adjoint(np.asarray(factors.U))), turned.exponent or 0
+
+
+def _to_goal(job: Job, goal: Goal) -> Factors:
+    """Solve; for a target error, grow the rank until the measured error meets it, then trim."""
+    if goal.tail_share is None:
+        return _solve(job, goal)
+    options, dtype, short = job.options, job.subject.dtype, min(job.subject.shape)
+    is_textbook = options.power_iterations is not None
+    is_capped = is_textbook and not isinstance(options.sketch, str)
+    most = min(short, options.block_for(short)) if is_capped else short
+    # A solver can find the rank itself, if what it has found tells it what is left.
+    can_track = job.problem(goal).source != "operator" and is_resolved(goal.tail_share, dtype)
+    trial = goal if can_track and not is_textbook else Goal(min(most, 2 * LEAST_BLOCK))
+    while True:
+        factors = _solve(job, trial)
+        rank = len(factors.s)
+        allowed = max(goal.tail_share, _rounding_share(dtype)) * factors.total
+        if factors.tail_ceiling <= allowed:
+            enough = factors.tails() + factors.tail_ceiling <= allowed
+            return factors.truncated(max(1, int(enough.argmax())))
+        if rank == most:
+            return factors if rank == short else replace(factors, converged=False)
+        trial = Goal(min(most, rank + max(4, rank // 16) if trial is goal else 2 * rank))
+
+
+def _solve(job: Job, goal: Goal) -> Factors:
+    options = job.options
+    if options.power_iterations is None:
+        return solve(job, goal)
+    factors = textbook_svd(job.subject, goal.rank, options, job.generator)
+    is_trusted = options.is_gaussian and options.block_for(goal.rank) >= LEAST_BLOCK
+    if is_trusted or not factors.converged or options.tol is None:
+        return factors
+    # Small residuals cannot show a direction that a narrow or structured sketch missed entirely.
+    check = Job(Subject(job.subject.matrix), Options(options.tol / 4, "auto"), job.generator, False)
+    second, exponent = _oriented(check, goal)
+    squares = np.ldexp(second.s, -exponent) ** 2
+    slack = Tolerance(0.75 * options.tol, job.tolerance.eps).slack(factors.s**2, squares[0])
+    agrees = bool((squares - factors.s**2 <= slack).all())
+    return replace(factors, converged=second.converged and agrees)
+
+
+def _finished(
+    factors: Factors, exponent: int, dtype: DType, options: Options, name: str
+) -> Decomposition:
+    values = np.where(factors.s > _ZERO * epsilon(dtype) * factors.s[0], factors.s, 0.0)
+    with np.errstate(over="ignore"):
+        s = np.ldexp(values, -exponent).astype(real_dtype(dtype))
+    if not np.isfinite(s[0]):
+        raise ValueError(
+            f"The largest singular value of {name} overflows {s.dtype}; scale it down."
+        )
+    Vh = factors.Vh.astype(dtype, copy=False)
+    signs = sign_factors(Vh)
+    Vh *= signs[:, None]
+    U = factors.U
+    if U is not None:
+        U = U if U.dtype == dtype else U.astype(dtype)
+        U *= conjugate(signs)
+
+    total = factors.total or 1.0
+    converged = _verdict(factors, options, dtype)
+    error = math.sqrt(max(factors.tail, 0.0) / total)
+    return Decomposition(U, s, Vh, values**2 / total, error, converged, factors.method)
+
+
+def _verdict(factors: Factors, options: Options, dtype: DType) -> bool:
+    tol = options.tol
+    if tol is None:
+        return False
+    tightest = max(epsilon(dtype), 0.0 if factors.method == "exact" else TIGHTEST_TOL)
+    if tol < tightest:
+        remedy = f"{dtype} allows no tol below {tightest:.1e} here"
+    elif factors.converged:
+        return True
+    elif options.power_iterations is not None:
+        remedy = (
+            f"raise power_iterations={options.power_iterations}, leave it out to iterate until "
+            "tol is met, or pass tol=None to skip this check"
+        )
+    elif factors.method == "power":
+        remedy = "the spectrum is too flat for the power method, so use method='auto'"
+    else:
+        remedy = "use a larger tol or method='exact', and check that an operator's adjoint is right"
+    warn_not_converged(f"The singular values may be off by more than tol={tol:g}: {remedy}.")
+    return False
