@@ -1,10 +1,10 @@
 """The optional progress bar. Passes report to it, so algorithms need not know of it."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Protocol
 
 from sketchlin._linalg.checks import check_flag, import_extra
 
@@ -69,3 +69,21 @@ def report_pass(n_rows: int | None) -> Iterator[Callable[[int], None]]:
     bar.display.reset(total=n_rows)
     with _bar_in_force(None):
         yield bar.advance
+
+
+class _Summary(Protocol):
+    @property
+    def n_rows(self) -> int: ...
+
+    def update(self, rows: Any, /) -> object: ...
+
+
+def read_stream(stream: Iterable[Any], summary: _Summary, name: str) -> None:
+    """One pass that gives each block of a stream to `summary`."""
+    with report_pass(None) as advance:
+        for block in stream:
+            before = summary.n_rows
+            summary.update(block)
+            advance(summary.n_rows - before)
+    if not summary.n_rows:
+        raise ValueError(f"{name} is a stream with no rows; if it was read before, open it again.")

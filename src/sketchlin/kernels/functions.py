@@ -12,6 +12,7 @@ from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.types import Array, DType, Matrix
 from sketchlin._operands.base import Operand
 from sketchlin._operands.blocks import Block, cast
+from sketchlin._operands.columns import check_same_width
 from sketchlin._operands.dispatch import as_operand
 from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin.kernels.distances import (
@@ -129,16 +130,8 @@ def as_points(X: Matrix, *, width: int | None = None) -> Operand:
             "put the real and imaginary parts in separate columns."
         )
     if width is not None:
-        check_width(points, width)
+        check_same_width(points.shape[1], width, "X")
     return points
-
-
-def check_width(points: Operand, width: int) -> None:
-    if points.shape[1] != width:
-        raise ValueError(
-            f"X has {points.shape[1]} columns, but the fitted data had {width}; "
-            "pass rows with the same columns."
-        )
 
 
 def block_rows(points: Operand, columns: int) -> int:

@@ -11,8 +11,9 @@ from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.small import adjoint, descending_eigh, thin_svd
 from sketchlin._linalg.types import Array, Matrix, Rows, double_dtype, epsilon, real_dtype
 from sketchlin._operands import Operand, as_operand, blocks, show_progress
+from sketchlin._operands.columns import check_same_width
 from sketchlin._operands.signs import column_signs
-from sketchlin.kernels.functions import as_points, block_rows, check_width
+from sketchlin.kernels.functions import as_points, block_rows
 from sketchlin.kernels.nystrom_features import FeatureMap
 
 
@@ -116,7 +117,7 @@ class NystromResult(Summarized):
         """
         if self._features.kernel is None:
             rows = as_operand(X, "X", batch=True)
-            check_width(rows, self._features.input_width)
+            check_same_width(rows.shape[1], self._features.input_width, "X")
         else:
             rows = as_points(X, width=self._features.input_width)
         with show_progress(progress, "transform"):

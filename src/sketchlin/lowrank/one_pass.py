@@ -9,12 +9,13 @@ from sketchlin._linalg.checks import warn_not_converged
 from sketchlin._linalg.small import sign_factors, thin_svd
 from sketchlin._linalg.types import Array, DType, Matrix, double_dtype, epsilon, real_dtype
 from sketchlin._operands import Operand, as_operand, blocks
+from sketchlin._operands.columns import check_same_columns
 from sketchlin._operands.passes import BLOCK_ENTRIES
-from sketchlin._operands.progress import report_pass
+from sketchlin._operands.progress import read_stream
 from sketchlin._operands.views.rescaled import largest_entry, rescaled, unit_exponent
 from sketchlin._solvers.accuracy import FLOOR, Goal, Tolerance
 from sketchlin._solvers.options import Options, check_rank_fits
-from sketchlin.lowrank.pca_result import PCAResult, check_same_columns
+from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.scatter import Scatter, scatter_for
 
 _SKETCH_SIZE = 256
@@ -189,9 +190,5 @@ def pca_of_stream(
     if options.oversample is not None and goal.tail_share is None:
         size = goal.rank + options.oversample
     accumulator = OnePassPCA(size, center=center, by_qr=options.method == "exact")
-    with report_pass(None) as advance:
-        for block in stream:
-            before = accumulator.n_rows
-            accumulator.update(block)
-            advance(accumulator.n_rows - before)
+    read_stream(stream, accumulator, "X")
     return accumulator.result(goal, scale=scale, whiten=whiten, tol=options.tol)

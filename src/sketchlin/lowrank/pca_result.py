@@ -9,6 +9,7 @@ from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, Matrix, Rows, epsilon
 from sketchlin._operands import Block, Operand, as_operand, blocks, show_progress
+from sketchlin._operands.columns import check_same_columns
 from sketchlin._operands.views.standardized import standardized
 from sketchlin._solvers.accuracy import PROMISED_FLOOR
 
@@ -132,26 +133,6 @@ class PCAResult(Summarized):
             if (value := getattr(self, name)) is not None:
                 summary[name] = value
         return summary
-
-
-def check_same_columns(
-    operand: Operand, width: int, names: tuple[str, ...] | None, name: str
-) -> None:
-    if operand.shape[1] != width:
-        raise ValueError(
-            f"{name} has {operand.shape[1]} columns, but the earlier data had {width}; "
-            "pass the same columns."
-        )
-    if names is not None and operand.column_names not in (None, names):
-        given, known = next(
-            pair
-            for pair in zip(operand.column_names or (), names, strict=True)
-            if len(set(pair)) > 1
-        )
-        raise ValueError(
-            f"{name} has the column {given!r} where the earlier data had {known!r}; "
-            "pass the same columns in the same order."
-        )
 
 
 def _like(given: Matrix, rows: Rows) -> Rows:

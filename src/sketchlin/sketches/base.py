@@ -12,6 +12,7 @@ from sketchlin._linalg.lanczos import hermitian_norm
 from sketchlin._linalg.small import sign_factors, thin_svd
 from sketchlin._linalg.types import Array, Matrix, double_dtype, epsilon
 from sketchlin._operands import Operand, as_operand, blocks
+from sketchlin._operands.columns import check_same_width
 from sketchlin._operands.views.rescaled import rescaled, within_range
 
 
@@ -57,11 +58,7 @@ class SketchBase(Summarized):
         """
         B = self._fitted_matrix()
         operand = self._operand(A)
-        if operand.shape[1] != B.shape[1]:
-            raise ValueError(
-                f"A has {operand.shape[1]} columns, but the sketch has {B.shape[1]}; "
-                "pass the matrix that was sketched."
-            )
+        check_same_width(operand.shape[1], B.shape[1], "A")
         operand, exponent, total = within_range(operand)
         if total == 0:
             return math.inf if B.any() else 0.0

@@ -1,7 +1,7 @@
 """What all streaming sketches share: `fit`, `update` and `merge`, each all or nothing."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
 from sketchlin._linalg.checks import check_integer
@@ -9,7 +9,8 @@ from sketchlin._linalg.interrupts import uninterrupted
 from sketchlin._linalg.streams import RandomStream
 from sketchlin._linalg.types import Matrix, Seed
 from sketchlin._operands import Operand, as_operand, is_stream, show_progress
-from sketchlin._operands.progress import report_pass
+from sketchlin._operands.columns import check_same_width
+from sketchlin._operands.progress import read_stream
 from sketchlin.sketches.base import SizedSketch
 from sketchlin.sketches.coverage import Coverage
 
@@ -40,7 +41,7 @@ class StreamingBase(SizedSketch):
         try:
             with show_progress(progress, type(self).__name__):
                 if is_stream(A):
-                    fresh._add_stream(A)
+                    read_stream(A, fresh, "A")
                 else:
                     fresh._add(as_operand(A), None, "A")
         finally:
@@ -101,15 +102,6 @@ class StreamingBase(SizedSketch):
     def _merged(self, state: Any) -> Any:
         """This sketch's state joined with another's, which it must neither change nor alias."""
 
-    def _add_stream(self, blocks: Iterable[Matrix]) -> None:
-        with report_pass(None) as advance:
-            for block in blocks:
-                before = self.n_rows
-                self.update(block)
-                advance(self.n_rows - before)
-        if not self.n_rows:
-            raise ValueError("A is a stream with no rows; if it was read before, open it again.")
-
     def _add(self, operand: Operand, start: int | None, name: str) -> None:
         self._commit(self._prepare(operand, start or 0, name), operand.shape[0])
 
@@ -124,11 +116,8 @@ class StreamingBase(SizedSketch):
             vars(self).update(_state=commit(), _n_rows=self._n_rows + n_rows, **attributes)
 
     def _check_width(self, width: int, name: str) -> None:
-        if self._state is not None and width != self._state.shape[1]:
-            raise ValueError(
-                f"{name} has {width} columns, but the rows so far had {self._state.shape[1]}; "
-                "pass rows of that width, or call fit to start again."
-            )
+        if self._state is not None:
+            check_same_width(width, self._state.shape[1], name)
 
 
 class RandomStreamingBase(StreamingBase):
