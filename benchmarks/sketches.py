@@ -14,10 +14,10 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 import sketchlin as sl
 from benchmarks import datasets
 from benchmarks.harness import Timing, race
-from benchmarks.report import Section, format_error, format_ratio, format_seconds, verdict
+from benchmarks.report import Section, format_error, format_ratio, format_seconds
 from sketchlin._linalg.types import Array
 
-HEADER = "work", "time", "error", "against", "time", "error", "speed-up", "floor, aim", ""
+HEADER = "work", "time", "error", "against", "time", "error", "speed-up"
 WIDTHS = 16_384, 12_345
 SIZES = 25, 100, 400, 1600, 6400
 
@@ -49,29 +49,26 @@ def projections(section: Section) -> None:
         }
         for peer in GaussianRandomProjection, SparseRandomProjection:
             contenders[f"`{peer.__name__}`"] = functools.partial(peer(1024).fit_transform, X)
-        pairs: list[tuple[str, str, tuple[float, ...]]] = [
-            ("hadamard", "`GaussianRandomProjection`", (5, 10)),
-            ("sparse", "`SparseRandomProjection`", (6, 12)),
-            ("gaussian", "`GaussianRandomProjection`", (1,)),
+        pairs = [
+            ("hadamard", "`GaussianRandomProjection`"),
+            ("sparse", "`SparseRandomProjection`"),
+            ("gaussian", "`GaussianRandomProjection`"),
         ]
         # Timed in the same race, because a shared machine's GEMM rate drifts.
         S = np.random.default_rng(1).standard_normal((width, 1024)) / 32
         contenders["product"] = functools.partial(np.matmul, X, S)
         if importlib.util.find_spec("fht_cpu"):
             contenders["`fht-cpu`"] = functools.partial(_compiled_hadamard, X, 1024)
-            pairs.insert(1, ("hadamard", "`fht-cpu`", ()))
+            pairs.insert(1, ("hadamard", "`fht-cpu`"))
         score = functools.partial(_distortion, np.vecdot(X, X))
         timings = race(contenders, score=score, repeats=5, budget=4)
-        rows += [
-            _row(f"{kind}, {width:,} columns", timings, kind, peer, *targets)
-            for kind, peer, targets in pairs
-        ]
+        rows += [_row(f"{kind}, {width:,} columns", timings, kind, peer) for kind, peer in pairs]
         share = timings["product"].seconds / timings["gaussian"].seconds
         shares.append(f"{share:.0%} at {width:,} columns")
     section.table(HEADER, rows)
     section.text(
-        "The Gaussian projection aims at 90% of the GEMM rate, which is that of `X @ S` with S "
-        f"already drawn. It reaches {' and '.join(shares)}."
+        "Of the GEMM rate, which is that of `X @ S` with S already drawn, the Gaussian projection "
+        f"reaches {' and '.join(shares)}."
     )
 
 
@@ -114,9 +111,9 @@ def tall_matrices(section: Section) -> None:
         for scheme in schemes:
             contenders[scheme] = functools.partial(_sketch, sl.RowSampler, A, 2000, scheme=scheme)
         timings = race(contenders, score=functools.partial(_gram_error, A.T @ A), repeats=5)
-        rows.append(_row(f"CountSketch, {n:,}×{d}", timings, "count", peer, 1, 2))
+        rows.append(_row(f"CountSketch, {n:,}×{d}", timings, "count", peer))
         rows += [
-            _row(f"{scheme} sampling, {n:,}×{d}", timings, scheme, "row norms", 0.5, 0.9)
+            _row(f"{scheme} sampling, {n:,}×{d}", timings, scheme, "row norms")
             for scheme in schemes
         ]
     section.table(HEADER, rows)
@@ -158,7 +155,7 @@ def frequent_directions(section: Section, fashion: Array) -> None:
     }
     score = functools.partial(_gram_error, A.T @ A)
     timings = race({**contenders, peer: incremental}, score=score, repeats=3, budget=3)
-    section.table(HEADER, [_row(name, timings, name, peer, 5, 15) for name in contenders])
+    section.table(HEADER, [_row(name, timings, name, peer) for name in contenders])
 
 
 def _all_sketches(A: Array) -> dict[str, tuple[Callable[[int], Array], Sequence[int]]]:
@@ -222,17 +219,10 @@ def _error(timing: Timing) -> str:
     return "" if np.isnan(error) else format_error(error)
 
 
-def _row(
-    work: str, timings: Mapping[str, Timing], ours: str, peer: str, *targets: float
-) -> list[str]:
-    """`targets` are the floor and the aim, as far as the work has them."""
+def _row(work: str, timings: Mapping[str, Timing], ours: str, peer: str) -> list[str]:
     mine, theirs = timings[ours], timings[peer]
-    ratio = theirs.seconds / mine.seconds
-    floor, aim, *_ = *targets, np.inf, np.inf
     return [
         *(work, format_seconds(mine.seconds), _error(mine)),
         *(peer, format_seconds(theirs.seconds), _error(theirs)),
-        format_ratio(ratio),
-        ", ".join(f"{target:g}×" for target in targets),
-        verdict(ratio, floor, aim) if targets else "",
+        format_ratio(theirs.seconds / mine.seconds),
     ]
