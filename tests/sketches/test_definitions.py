@@ -60,6 +60,7 @@ def hadamard(sketch, n):
         (sl.SparseProjection(7, density=1 / 3, rng=0), by_density, 50),
         (sl.SparseProjection(70, density=0.02, rng=0), by_density, 50),
         (sl.HadamardProjection(130, rng=0), hadamard, 4500),
+        (sl.HadamardProjection(300, rng=0), hadamard, 200),
     ],
 )
 def test_projections(sketch, definition, n):

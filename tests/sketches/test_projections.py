@@ -1,5 +1,7 @@
 """Every way of multiplying by S gives the product with one and the same matrix."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -62,11 +64,20 @@ def test_s_may_come_in_sections_and_from_any_start(kind, container, monkeypatch)
 @pytest.mark.parametrize("order", [32, 256, 2048])
 @pytest.mark.parametrize("layout", "CF")
 def test_the_transform_is_sylvesters_matrix(order, layout, rng):
-    H, transform = scipy.linalg.hadamard(order, "i1"), HadamardTransform(order, 3, np.dtype("f8"))
-    for width in 3, 2, 1:
-        low, high = np.sort(rng.choice(order + 1, 2, replace=False))
+    H, transform = scipy.linalg.hadamard(order, "i1"), HadamardTransform(order * 3, np.dtype("f8"))
+    anywhere = np.sort(rng.choice(order + 1, 2, replace=False))
+    spans = anywhere, (0, order), (1, order - 1), (0, 1), (order - 1, order)
+    for width, (low, high) in itertools.product([3, 2, 1], spans):
         tile = np.asarray(normal(rng, (high - low, width)), order=layout)
-        assert_close(transform(tile, 2.0, low), H[:, low:high] @ (2 * tile))
+        assert_close(transform(order, tile, 2.0, low), H[:, low:high] @ (2 * tile))
+
+
+@pytest.mark.parametrize("length", [200, 4096 + 200])
+def test_a_hadamard_run_may_be_shorter_than_the_sketch(length, rng):
+    sketch = sl.HadamardProjection(300, rng=rng)
+    S, X, Y = written_out(sketch, length), normal(rng, (3, length)), normal(rng, (300, 40))
+    assert_close(sketch.project(X), X @ S.T)
+    assert_close(sketch.operator(length).T @ Y, S.T @ Y)
 
 
 def test_the_structure_of_each_s(seed):

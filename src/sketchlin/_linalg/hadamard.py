@@ -13,9 +13,10 @@ import numpy as np
 from sketchlin._linalg.types import Array, DType
 
 _CACHE_LINE = 64
-_FACTOR_BITS = 4
+# Larger factors take more arithmetic; smaller ones more passes, and products too small for BLAS.
+_MOST_FACTOR_BITS = 5
 #: A transform reads its input in this many equal segments, and skips those that are all zero.
-SEGMENTS = 2**_FACTOR_BITS
+SEGMENTS = 16
 
 
 def is_negative(rows: Array, columns: Array) -> Array:
@@ -26,29 +27,26 @@ def is_negative(rows: Array, columns: Array) -> Array:
 
 
 class HadamardTransform:
-    """Multiplies tiles of up to `width` columns by the ±1 matrix of order `order`.
+    """Multiplies tiles by Sylvester's ±1 matrices, for results of up to `entries` entries.
 
     It owns its work space, so each thread needs its own.
     """
 
-    def __init__(self, order: int, width: int, dtype: DType) -> None:
-        self.order = order
-        self.segment = order // SEGMENTS
-        bits = self.segment.bit_length() - 1
-        count = -(-bits // _FACTOR_BITS)
-        self._inner = [_sylvester(2 ** ((bits + i) // count), dtype) for i in range(count)]
-        self._outer = _sylvester(SEGMENTS, dtype)
-        self._buffers = [_aligned_empty(order * width, dtype) for _ in range(2)]
+    def __init__(self, entries: int, dtype: DType) -> None:
+        self._buffers = [_aligned_empty(entries, dtype) for _ in range(2)]
 
-    def __call__(self, tile: Array, weights: Array | float, offset: int) -> Array:
+    def __call__(self, order: int, tile: Array, weights: Array | float, offset: int) -> Array:
         """``H[:, offset : offset + len(tile)] @ (weights * tile)``, valid until the next call.
 
         The work, and the result, keep the tile's memory order, so that nothing is transposed.
         """
         length, width = tile.shape
-        first, lead = divmod(offset, self.segment)
-        segments = -(-(lead + length) // self.segment)
-        entries = segments * self.segment * width
+        segment = order // SEGMENTS
+        # At least two segments: NumPy does not hand BLAS a product of depth one.
+        first = min(offset // segment, SEGMENTS - 2)
+        lead = offset - first * segment
+        segments = max(2, -(-(lead + length) // segment))
+        entries = segments * segment * width
         this, other = self._buffers
         layout: Literal["C", "F"] = "F" if tile.strides[0] < tile.strides[1] else "C"
         padded = this[:entries].reshape((-1, width), order=layout)
@@ -56,9 +54,19 @@ class HadamardTransform:
             padded[:lead] = padded[lead + length :] = 0
         np.multiply(tile, weights, out=padded[lead : lead + length])
 
+        *inner, outer = _factors(order, this.dtype)
+        if layout == "F" and segments == SEGMENTS:
+            # With nothing to skip, each factor can turn a column's slowest axis into its fastest.
+            # That takes far fewer calls, and most BLAS kernels pack their operands for each.
+            for factor in *inner, outer:
+                source = this[:entries].reshape(width, len(factor), -1).mT
+                np.matmul(source, factor, out=other[:entries].reshape(source.shape))
+                this, other = other, this
+            return this[:entries].reshape((order, width), order=layout)
+
         # How far apart the entries lie that the next factor combines.
         stride = 1 if layout == "F" else width
-        for factor in self._inner:
+        for factor in inner:
             source, target = this[:entries], other[:entries]
             if stride == 1:
                 shape = width, -1, len(factor)
@@ -68,13 +76,13 @@ class HadamardTransform:
                 np.matmul(factor, source.reshape(shape), out=target.reshape(shape))
             this, other, stride = other, this, stride * len(factor)
 
-        result: Array = other[: self.order * width]
+        result: Array = other[: order * width]
         np.matmul(
-            self._outer[:, first : first + segments],
+            outer[:, first : first + segments],
             this[:entries].reshape(-1, segments, stride),
             out=result.reshape(-1, SEGMENTS, stride),
         )
-        return result.reshape((self.order, width), order=layout)
+        return result.reshape((order, width), order=layout)
 
 
 def _aligned_empty(length: int, dtype: DType) -> Array:
@@ -84,6 +92,14 @@ def _aligned_empty(length: int, dtype: DType) -> Array:
 
 
 @functools.cache
+def _factors(order: int, dtype: DType) -> list[Array]:
+    """Matrices whose Kronecker product is H: even shares of a segment, then one across segments."""
+    bits = (order // SEGMENTS).bit_length() - 1
+    count = -(-bits // _MOST_FACTOR_BITS)
+    orders = *(2 ** ((bits + i) // count) for i in range(count)), SEGMENTS
+    return [_sylvester(factor, dtype) for factor in orders]
+
+
 def _sylvester(order: int, dtype: DType) -> Array:
     indices = np.arange(order)
     matrix = _aligned_empty(order**2, dtype).reshape(order, order)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from sketchlin._linalg.hadamard import HadamardTransform, is_negative
 from sketchlin._linalg.threads import parallel_fold
@@ -23,7 +24,7 @@ _RUN_PER_ROW = 4
 _DIRECT_UP_TO = 128
 _LEAST_TRANSFORM = 2**8
 # Smaller tiles suit the cache better, but then the threads queue for the GIL.
-_TILE_ENTRIES = 2**16
+_TILE_BYTES = 2**20
 # A tile of row-major data reads at least this many entries of each row.
 _LEAST_ROW = 32
 
@@ -73,6 +74,7 @@ class _Run(NamedTuple):
     """Columns `span` of a section: ``H[rows, offset : offset + len(signs)] * signs``."""
 
     span: slice
+    order: int
     offset: int
     rows: Array
     signs: Array
@@ -94,13 +96,7 @@ class _HadamardMatrix(RandomMatrix):
 
     def section(self, start: int, stop: int, dtype: DType, *, sparse_data: bool) -> Section:
         runs = list(self._runs(start, stop, dtype))
-        if sparse_data:
-            return _written_out(runs)
-        if len(runs) == 1:  # The first columns of a Hadamard matrix repeat a smaller one's rows.
-            reach = runs[0].offset + len(runs[0].signs)
-            order = max(_LEAST_TRANSFORM, 1 << (reach - 1).bit_length())
-            return _TransformSection([runs[0]._replace(rows=runs[0].rows % order)], order)
-        return _TransformSection(runs, self.order)
+        return _written_out(runs) if sparse_data else _TransformSection(runs)
 
     def _runs(self, start: int, stop: int, dtype: DType) -> Iterator[_Run]:
         order, residues = self.order, self.residues
@@ -112,9 +108,10 @@ class _HadamardMatrix(RandomMatrix):
             words = self.stream.words(run * words_per_run, (run + 1) * words_per_run)
             bits = np.unpackbits(words[residues:].astype("<u8").view(np.uint8), bitorder="little")
             signs = signed.take(bits[offset : offset + high - low])
-            yield _Run(
-                slice(low - start, high - start), offset, self._rows(words[:residues]), signs
-            )
+            # The first columns of a Hadamard matrix repeat a smaller one's rows.
+            reach = max(_LEAST_TRANSFORM, 1 << (high - run * order - 1).bit_length())
+            rows = self._rows(words[:residues]) % reach
+            yield _Run(slice(low - start, high - start), reach, offset, rows, signs)
 
     def _rows(self, words: Array) -> Array:
         """A random sample of rows, in random order, no two of which agree in their low bits.
@@ -129,7 +126,7 @@ class _HadamardMatrix(RandomMatrix):
 
 def _written_out(runs: list[_Run]) -> DenseSection:
     transposed = np.empty((runs[-1].span.stop, len(runs[0].rows)), runs[0].signs.dtype)
-    for span, offset, rows, signs in runs:
+    for span, _, offset, rows, signs in runs:
         columns = np.arange(offset, offset + len(signs), dtype=np.uint32)
         entries = 1 - 2 * is_negative(columns[:, None], rows.astype(np.uint32)).view(np.int8)
         np.multiply(entries, signs[:, None], out=transposed[span])
@@ -144,8 +141,8 @@ def _take_rows(tile: Array, rows: Array) -> Array:
 
 
 class _TransformSection:
-    def __init__(self, runs: list[_Run], order: int) -> None:
-        self.runs, self.order = runs, order
+    def __init__(self, runs: list[_Run]) -> None:
+        self.runs, self.order = runs, max(run.order for run in runs)
 
     @functools.cached_property
     def _direct(self) -> DenseSection:
@@ -156,31 +153,33 @@ class _TransformSection:
             self._direct.multiply(block, out, add=add)
             return
         by_columns = block.strides[0] < block.strides[1]
-        width = min(
-            block.shape[1], max(_TILE_ENTRIES // self.order, 1 if by_columns else _LEAST_ROW)
-        )
+        fitting = _TILE_BYTES // (self.order * out.itemsize)
+        width = min(block.shape[1], max(fitting, 1 if by_columns else _LEAST_ROW))
 
         def multiply_tile(transform: HadamardTransform, low: int) -> HadamardTransform:
             columns = slice(low, low + width)
             samples = (
-                _take_rows(transform(block[span, columns], signs[:, None], offset), rows)
-                for span, offset, rows, signs in self.runs
+                _take_rows(transform(order, block[span, columns], signs[:, None], offset), rows)
+                for span, order, offset, rows, signs in self.runs
             )
             store(out[:, columns], functools.reduce(operator.iadd, samples), add=add)
             return transform
 
         tiles = range(0, block.shape[1], width)
-        parallel_fold(tiles, lambda: HadamardTransform(self.order, width, out.dtype), multiply_tile)
+        parallel_fold(
+            tiles, lambda: HadamardTransform(self.order * width, out.dtype), multiply_tile
+        )
 
     def transpose_times(self, Y: Array) -> Array:
         out = np.empty((self.runs[-1].span.stop, Y.shape[1]), Y.dtype)
         width = 32
-        transform = HadamardTransform(self.order, min(width, Y.shape[1]), Y.dtype)
-        for low in range(0, Y.shape[1], width):
-            tile = Y[:, low : low + width]
-            for span, offset, rows, signs in self.runs:
-                spread = np.zeros((self.order, tile.shape[1]), Y.dtype)
-                spread[rows] = tile
-                image = transform(spread, 1.0, 0)[offset : offset + len(signs)]
+        transform = HadamardTransform(self.order * min(width, Y.shape[1]), Y.dtype)
+        for span, order, offset, rows, signs in self.runs:
+            # A short run samples some rows more than once, and their terms must add up.
+            parts = np.ones(len(rows), Y.dtype), rows, np.arange(len(rows) + 1)
+            scatter = scipy.sparse.csc_array(parts, shape=(order, len(rows)))
+            for low in range(0, Y.shape[1], width):
+                spread = scatter @ Y[:, low : low + width]
+                image = transform(order, spread, 1.0, 0)[offset : offset + len(signs)]
                 np.multiply(image, signs[:, None], out=out[span, low : low + width])
         return out
