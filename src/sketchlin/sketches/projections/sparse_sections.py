@@ -12,8 +12,9 @@ from sketchlin._linalg.types import Array
 from sketchlin._operands import Block
 from sketchlin.sketches.projections.sections import store, without_empty_columns
 
-_TILE_WIDTH = 16
-_TILE_ENTRIES = 2**17
+# SciPy runs a loop along a row of the tile for each entry of S, and a short one is mostly overhead.
+_LEAST_ROW_BYTES = 128
+_TILE_BYTES = 2**20
 _CACHE_WAYS = 8
 # Terms formed at a time in a product with sparse data.
 _TERMS = 2**16
@@ -51,9 +52,10 @@ class SparseSection:
     def _multiply_tiles(self, block: Array, out: Array, add: bool) -> None:
         """SciPy needs a row-major block, so rearrange one tile of columns at a time."""
         S, length = self.transposed.T, len(block)
-        width = min(block.shape[1], max(_TILE_WIDTH, _TILE_ENTRIES // max(length, len(out))))
-        # Lines a power of two apart compete for the same places in the cache: read few at once.
-        lines = _CACHE_WAYS if block.strides[1] % 2048 == 0 and length >= 1024 else width
+        row_bytes = max(_LEAST_ROW_BYTES, _TILE_BYTES // max(length, len(out)))
+        width = min(block.shape[1], row_bytes // block.itemsize)
+        # Long lines compete for the prefetcher and for places in the cache: read few at once.
+        lines = _CACHE_WAYS if length >= 1024 else width
 
         def multiply_tile(space: Array, low: int) -> Array:
             source = block[:, low : low + width]
