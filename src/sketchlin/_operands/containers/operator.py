@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.small import adjoint
@@ -25,7 +27,7 @@ class OperatorOperand(Operand):
     def __init__(self, operator: Any, name: str = "A", tally: Tally | None = None) -> None:
         dtype = np.float64 if operator.dtype is None else operator.dtype
         super().__init__(operator.shape, floating_dtype(dtype, name), tally)
-        self.operator = operator
+        self.operator = _guarded(operator, name)
         self.name = name
 
     def own_threads(self) -> AbstractContextManager[None]:
@@ -34,25 +36,19 @@ class OperatorOperand(Operand):
 
     def forward(self, V: Array) -> Array:
         """``A @ V``."""
-        return _owned(self.operator.matmat(V), V, self.dtype)
+        return self._typed(self.operator.matmat(V), V)
 
     def backward(self, Y: Array) -> Array:
         """``Aᴴ @ Y``."""
-        try:
-            return _owned(self.operator.rmatmat(Y), Y, self.dtype)
-        except (NotImplementedError, TypeError) as error:
-            if self._has_adjoint():
-                raise
-            raise TypeError(
-                f"{self.name} is a LinearOperator without an adjoint; give it rmatvec or rmatmat."
-            ) from error
+        return self._typed(self.operator.rmatmat(Y), Y)
 
-    def _has_adjoint(self) -> bool:
-        try:
-            self.operator.rmatvec(np.zeros(self.shape[0], self.dtype))
-        except NotImplementedError:
-            return False
-        return True
+    def _typed(self, product: Array, factor: Array) -> Array:
+        dtype = np.result_type(self.dtype, factor.dtype)
+        if np.iscomplexobj(product) and dtype.kind != "c":
+            raise TypeError(
+                f"A LinearOperator of dtype {self.dtype} gave complex values; correct its dtype."
+            )
+        return np.asarray(product, dtype)
 
     def times(self, Vh: Array, precision: DType | None = None, *, name: str | None = None) -> Array:
         self.tally.passes += 1
@@ -145,10 +141,76 @@ class _AdjointOperand(OperatorOperand):
         return self.base.forward(Y)
 
 
-def _owned(product: Any, factor: Array, dtype: DType) -> Array:
-    """A copy, since an operator may return its argument or a buffer that it reuses."""
-    if np.iscomplexobj(product) and dtype.kind != "c" and factor.dtype.kind != "c":
-        raise TypeError(
-            f"A LinearOperator of dtype {dtype} gave complex values; correct its dtype."
-        )
-    return np.array(product, dtype=np.result_type(dtype, factor.dtype))
+def _guarded(operator: Any, name: str) -> Any:
+    """The same operator, whose products are new arrays and leave their argument alone."""
+    if isinstance(operator, _Guard):
+        return operator
+    if type(operator).__module__ == LinearOperator.__module__:
+        parts = getattr(operator, "args", ())
+        if any(isinstance(part, LinearOperator) for part in parts):
+            # A sum, product or transpose hands arrays from part to part, so each needs a guard.
+            return type(operator)(
+                *(_guarded(p, name) if isinstance(p, LinearOperator) else p for p in parts)
+            )
+        if parts and (isinstance(parts[0], np.ndarray) or scipy.sparse.issparse(parts[0])):
+            return operator
+    return _Guard(operator, name)
+
+
+class _Guard(LinearOperator):  # type: ignore[misc]
+    """Copies all that goes to and from the user's functions, which may overwrite or reuse it."""
+
+    def __init__(self, operator: Any, name: str) -> None:
+        super().__init__(np.float64 if operator.dtype is None else operator.dtype, operator.shape)
+        self.operator, self.name = operator, name
+
+    def _matmat(self, X: Array) -> Array:
+        return self._multiply(X, "matmat", "matvec", self.shape[0])
+
+    def _rmatmat(self, X: Array) -> Array:
+        if _defines(self.operator, "adjoint") and not _defines(self.operator, "rmatmat"):
+            return np.asarray(_guarded(self.operator.H, self.name).matmat(X))
+        return self._multiply(X, "rmatmat", "rmatvec", self.shape[1])
+
+    def _multiply(self, X: Array, by_block: str, by_vector: str, height: int) -> Array:
+        dtype = np.result_type(floating_dtype(self.dtype, self.name), X.dtype)
+        shape = height, X.shape[1]
+        if _defines(self.operator, by_block):
+            product = np.array(getattr(self.operator, by_block)(np.array(X, dtype)))
+            if product.shape != shape:
+                raise ValueError(
+                    f"The {by_block} of {self.name} gave the shape {product.shape} for an argument "
+                    f"of shape {X.shape}; it must give {shape}."
+                )
+            return product
+        if not _defines(self.operator, by_vector):
+            raise TypeError(
+                f"{self.name} is, or is made from, a LinearOperator without an adjoint; "
+                "give that operator rmatvec or rmatmat."
+            )
+        # SciPy's own loop stacks the results only at the end, when a reused one is overwritten.
+        multiply = getattr(self.operator, by_vector)
+        columns = [_times_vector(multiply, column, dtype) for column in X.T]
+        return np.array(columns).reshape(shape[::-1]).T
+
+
+def _times_vector(multiply: Callable[[Array], Array], vector: Array, dtype: DType) -> Array:
+    """SciPy's solvers pass flat vectors and its `matmat` passes columns; some code takes one."""
+    try:
+        return multiply(np.array(vector, dtype)).flatten()
+    except (ValueError, IndexError, MemoryError) as error:
+        try:
+            return multiply(np.array(vector[:, None], dtype)).flatten()
+        except Exception:
+            raise error from error.__cause__
+
+
+def _defines(operator: Any, method: str) -> bool:
+    """Whether the user wrote this method, or SciPy would derive it from another."""
+    given = vars(operator)
+    if "_CustomLinearOperator__matvec_impl" in given:  # Built from functions, not by subclassing.
+        return given.get(f"_CustomLinearOperator__{method}_impl") is not None
+    return any(
+        name in given or getattr(type(operator), name) is not getattr(LinearOperator, name)
+        for name in (method, f"_{method}")
+    )
