@@ -22,9 +22,10 @@ State = TypeVar("State")
 PARALLEL_WORK = 2**24
 
 
-_lock = threading.Lock()
+# Reentrant, because a signal handler may fork, or call the library, in the thread that holds it.
+_lock = threading.RLock()
 # For each limit that is in force, the thread counts that it replaced, by library file.
-_replaced: list[dict[str, int]] = []
+_replaced: dict[ExitStack, dict[str, int]] = {}
 _this_thread = threading.local()
 
 
@@ -47,7 +48,7 @@ def thread_count() -> int:
         return 1
     with _lock:
         counts = _blas_counts()
-        for replaced in _replaced:
+        for replaced in _replaced.values():
             counts |= replaced
     return min(counts.values(), default=os.cpu_count() or 1)
 
@@ -68,12 +69,35 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             if lowered := {path: count for path, count in _blas_counts().items() if count > 1}:
                 limit.enter_context(_controller().select(filepath=list(lowered)).limit(limits=1))
-                _replaced.append(lowered)
-                limit.callback(_replaced.remove, lowered)
+                _replaced[limit] = lowered
         yield
     finally:
         with _lock:
+            _replaced.pop(limit, None)
             limit.close()
+
+
+def _lift_limits_in_child() -> None:
+    """After a fork, the calls that set the limits will never end, so nothing else lifts them."""
+    try:
+        _this_thread.serial = False
+        while _replaced:
+            _, counts = _replaced.popitem()
+            for library in blas_libraries():
+                if library.filepath in counts:
+                    library.set_num_threads(counts[library.filepath])
+            # Setting a count takes threadpoolctl's control, and leaving a limit gives it up.
+            with _controller().limit():
+                pass
+    finally:
+        _lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    # A fork waits for the lock, so that no child inherits it taken, or a limit half set.
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lift_limits_in_child
+    )
 
 
 @contextmanager
