@@ -7,13 +7,17 @@ import numpy as np
 from sketchlin._linalg.types import Array, DType, Seed, real_dtype
 
 
-def check_rng(rng: Seed) -> Seed:
+def check_rng(rng: Seed) -> int | np.random.SeedSequence | np.random.Generator | None:
     """Validate `rng` without drawing from it."""
     if rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):
         return rng
+    if isinstance(rng, np.random.RandomState):
+        # It shares the bits, so drawing advances `rng`. NumPy 2.2's `default_rng` does the same.
+        return np.random.Generator(rng._bit_generator)
     if isinstance(rng, bool) or not isinstance(rng, numbers.Integral):
         raise TypeError(
-            f"rng={rng!r} is not a seed; pass None, an integer, a SeedSequence or a Generator."
+            f"rng={rng!r} is not a seed; pass None, an integer, a SeedSequence, a Generator or a "
+            "RandomState."
         )
     if rng < 0:
         raise ValueError(f"rng={rng} is negative; pass an integer of at least 0.")

@@ -8,7 +8,14 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
-Seed: TypeAlias = int | np.integer[Any] | np.random.SeedSequence | np.random.Generator | None
+Seed: TypeAlias = (
+    int
+    | np.integer[Any]
+    | np.random.SeedSequence
+    | np.random.Generator
+    | np.random.RandomState
+    | None
+)
 # Any container a user may pass; `as_operand` is the judge.
 Matrix: TypeAlias = Any
 # An output with one row per row of the input: a NumPy array, or a Dask array for Dask input.
