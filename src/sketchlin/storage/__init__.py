@@ -1,6 +1,8 @@
 """Save sketches and results to one versioned .npz format, without pickle."""
 
 import os
+import stat
+from contextlib import suppress
 from typing import Any
 
 from sketchlin.storage.archive import NotReadable, open_archive, write_archive
@@ -24,7 +26,8 @@ def save(sketch_or_result: object, path: str | os.PathLike[str]) -> None:
         Any of the library's, fitted or not. Dask outputs in it are computed, and saved as NumPy
         arrays. A kernel that is a Python function cannot be saved.
     path : str or path
-        Used as given; by convention it ends in ``.npz``.
+        Used as given; by convention it ends in ``.npz``. A symbolic link is followed. A pipe or a
+        device is refused.
 
     Examples
     --------
@@ -89,4 +92,16 @@ def load(path: str | os.PathLike[str]) -> Any:
 def _check_path(path: Any) -> str:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path is a {type(path).__name__}; pass a string or a pathlib.Path.")
-    return os.fsdecode(path)
+    name = os.fsdecode(path)
+    if os.path.isdir(name):  # The system's own error says so.
+        return name
+    if os.path.basename(name) in ("", os.curdir, os.pardir):
+        raise ValueError(f"path={name!r} has no file name; end it in one, such as 'sketch.npz'.")
+    # Saving would replace a pipe or a device, and loading cannot seek in one.
+    with suppress(FileNotFoundError):
+        if not stat.S_ISREG(os.stat(name).st_mode):
+            raise ValueError(
+                f"path={name!r} is not a regular file, but a pipe, a socket or a device; "
+                "pass the path of a file, and copy its bytes."
+            )
+    return name
