@@ -1,7 +1,7 @@
 """Choose the operand for a user's container, and refuse what is not a matrix."""
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,17 @@ from scipy.sparse.linalg import LinearOperator
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands.base import Operand
 from sketchlin._operands.containers.dense import DenseOperand
-from sketchlin._operands.containers.frame import frame_operand
 from sketchlin._operands.containers.operator import OperatorOperand
+from sketchlin._operands.containers.pydata import as_scipy
 from sketchlin._operands.containers.sliced import SlicedOperand
 from sketchlin._operands.containers.sparse import SparseOperand
+from sketchlin._operands.containers.tables.arrow import arrow_operand
+from sketchlin._operands.containers.tables.pandas import dask_frame_array, pandas_operand
+from sketchlin._operands.containers.tables.polars import polars_operand
+from sketchlin._operands.containers.tables.records import objects_operand, records_operand
+from sketchlin._operands.containers.xarray import bare_array, column_labels
 from sketchlin._operands.masked import without_mask
+from sketchlin._operands.views.gaps import NoGaps
 
 
 def is_stream(data: Any) -> bool:
@@ -28,9 +34,21 @@ def is_stream(data: Any) -> bool:
     )
 
 
-def as_operand(data: Matrix, name: str = "A", *, batch: bool = False) -> Operand:
-    """Wrap a matrix without copying it. Its entries are not checked for NaN here.
+def is_one_row(data: Any) -> bool:
+    """Whether a batch is a vector, so that what is computed from it should be one too."""
+    if isinstance(data, list | tuple):
+        return np.ndim(data[0]) == 0
+    if hasattr(data, "shape"):
+        is_table = isinstance(data, np.ndarray) and bool(data.dtype.names)
+        return isinstance(data, np.void) or (len(data.shape) == 1 and not is_table)
+    return is_instance(data, "pyarrow", "Array", "ChunkedArray") or isinstance(data, Sequence)
 
+
+def as_operand(data: Matrix, name: str = "A", *, batch: bool = False) -> Operand:
+    """Wrap a matrix without copying it.
+
+    Where columns have labels, a missing value is refused by its column's: here if the data is in
+    memory, else when it is read. Other entries are not checked for NaN.
     A `batch` may also be one row given as a vector, or have no rows.
     """
     if isinstance(data, Operand):
@@ -52,32 +70,98 @@ def _wrap(data: Any, name: str, batch: bool) -> Operand:
     if hasattr(data, "_as_operand"):  # The library's own lazy matrices.
         own: Operand = data._as_operand()
         return own
-    if isinstance(data, LinearOperator):
-        return OperatorOperand(data, name)
+    if type(data) is np.ndarray:  # The commonest, and in a stream of single rows the lookups tell.
+        return _array_operand(data, name, batch)
+    operand, labels = _labelled(data, name, batch) or (_unlabelled(data, name, batch), None)
+    return operand if labels is None else _with_names(operand, labels, name)
+
+
+def _labelled(data: Any, name: str, batch: bool) -> tuple[Operand, Sequence[Any] | None] | None:
+    """The operand and the column labels, if this kind of container has any."""
     if is_instance(data, "pandas", "Series") and batch:
         data = data.to_frame().T.infer_objects()
     if is_instance(data, "pandas", "DataFrame"):
-        return frame_operand(data, name)
+        return pandas_operand(data, name), list(data.columns)
+    if is_instance(data, "dask.dataframe", "DataFrame"):
+        return _wrap(dask_frame_array(data, name), name, batch), list(data.columns)
+    if is_instance(data, "polars", "DataFrame"):
+        return polars_operand(data, name), data.columns
+    if is_instance(data, "pyarrow", "Table", "RecordBatch"):
+        return arrow_operand(data, name), data.column_names
+    if is_instance(data, "xarray", "DataArray", "Variable"):
+        return _wrap(bare_array(data), name, batch), column_labels(data)
+    if is_instance(data, "xarray", "Dataset"):
+        raise TypeError(
+            f"{name} is an xarray Dataset, not a matrix; pass one of its variables, or make "
+            f"columns of them with {name}.to_dataarray().T."
+        )
+    if is_instance(data, "anndata", "AnnData", "Raw"):
+        return _wrap(data.X, name, batch), list(data.var_names)
+    return None
+
+
+def _unlabelled(data: Any, name: str, batch: bool) -> Operand:
     if is_instance(data, "dask.array", "Array"):
         from sketchlin._operands.containers.dask import DaskOperand
 
         return DaskOperand(_with_two_axes(data, name, batch), name)
+    if is_instance(data, "sparse", "SparseArray"):
+        data = as_scipy(_with_two_axes(data, name, batch), name)
     if scipy.sparse.issparse(data):
         return SparseOperand(_with_two_axes(data, name, batch), name)
-    sliceable = hasattr(data, "__getitem__") and len(getattr(data, "shape", ())) == 2
-    if sliceable and not isinstance(data, np.ndarray | memoryview):
-        return SlicedOperand(data, name)
+    if len(getattr(data, "shape", ())) == 2 and not isinstance(data, np.ndarray | memoryview):
+        if hasattr(data, "matvec"):
+            return OperatorOperand(_as_linear_operator(data), name)
+        if hasattr(data, "__getitem__"):
+            return SlicedOperand(data, name)
     try:
-        array = np.asarray(without_mask(data, name))
+        array = np.asanyarray(data)
     except ValueError as error:
-        if isinstance(data, np.ndarray):
-            raise
         raise ValueError(
             f"{name} has rows of unequal length; pass a rectangular matrix."
         ) from error
-    if array.ndim == 0 and array.dtype.kind not in "biufc":
+    if array.ndim == 0 and array.dtype.kind not in "biufcV":
         raise TypeError(f"{name} is a {type(data).__name__}, not a matrix; pass a 2-D array.")
-    return DenseOperand(_with_two_axes(array, name, batch), name)
+    return _array_operand(array, name, batch)
+
+
+def _array_operand(array: Any, name: str, batch: bool) -> Operand:
+    if array.dtype.names:
+        return _with_names(records_operand(array, name), array.dtype.names, name)
+    array = _with_two_axes(np.asarray(without_mask(array, name)), name, batch)
+    if array.dtype.kind == "O":
+        return _without_gaps(objects_operand(array, name), range(array.shape[1]), name)
+    return DenseOperand(array, name)
+
+
+def _with_names(operand: Operand, labels: Sequence[Any], name: str) -> Operand:
+    operand = _without_gaps(operand, labels, name)
+    operand.column_names = tuple(str(label) for label in labels)
+    return operand
+
+
+def _without_gaps(operand: Operand, labels: Sequence[Any], name: str) -> Operand:
+    check = NoGaps(labels, name)
+    if not operand.in_memory:
+        return operand.mapped(check)
+    if isinstance(operand, DenseOperand):
+        check(operand.array, 0)
+    elif isinstance(operand, SparseOperand) and operand.given.format in ("coo", "csc", "csr"):
+        check(operand.given, 0)
+    elif all(operand.shape):
+        for start, stop in operand.row_ranges():
+            check(operand.read(start, stop), start)
+    return operand
+
+
+def _as_linear_operator(data: Any) -> Any:
+    """Anything with `shape` and `matvec`. SciPy's own conversion would drop its `matmat`."""
+    if isinstance(data, LinearOperator):
+        return data
+    products = {key: getattr(data, key, None) for key in ("rmatvec", "matmat", "rmatmat")}
+    if (dtype := getattr(data, "dtype", None)) is None:
+        dtype = np.asarray(data.matvec(np.zeros(data.shape[1]))).dtype
+    return LinearOperator(data.shape, data.matvec, dtype=dtype, **products)
 
 
 def _with_two_axes(array: Any, name: str, batch: bool) -> Any:
@@ -94,9 +178,11 @@ def _with_two_axes(array: Any, name: str, batch: bool) -> Any:
 def _has_two_axes(item: Any) -> bool:
     if isinstance(item, list | tuple):
         return bool(item) and isinstance(item[0], list | tuple | np.ndarray)
-    return len(getattr(item, "shape", ())) == 2
+    is_table = isinstance(item, np.ndarray) and bool(item.dtype.names)
+    return is_table or len(getattr(item, "shape", ())) == 2
 
 
-def is_instance(data: Any, module: str, name: str) -> bool:
+def is_instance(data: Any, module: str, *names: str) -> bool:
     """`isinstance` for an optional library, without importing it."""
-    return isinstance(data, getattr(sys.modules.get(module), name, ()))
+    library = sys.modules.get(module)
+    return library is not None and any(isinstance(data, getattr(library, n, ())) for n in names)

@@ -1,35 +1,60 @@
-"""pandas DataFrames. pandas is never imported here: whoever has a frame has imported it."""
+"""Tables of any library: columns that each have a label and a dtype of their own."""
 
-from typing import Any
+import decimal
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sketchlin._linalg.types import Array, DType, floating_dtype
 from sketchlin._operands.base import Operand, Tally
-from sketchlin._operands.containers.dense import DenseOperand
-from sketchlin._operands.containers.sparse import SparseOperand
 
 
-def frame_operand(frame: Any, name: str) -> Operand:
-    columns = [_column_values(label, column, name) for label, column in frame.items()]
-    dtypes = set(frame.dtypes)
-    operand: Operand
-    if columns and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
-        operand = SparseOperand(frame.sparse.to_coo(), name)
-    elif not columns or (len(dtypes) == 1 and _is_one_array(columns)):
-        operand = DenseOperand(frame.to_numpy(None if columns else np.float64), name)
-    else:
-        common = np.result_type(*{floating_dtype(_numpy_dtype(dtype)) for dtype in dtypes})
-        operand = _ColumnsOperand(columns, common)
-    operand.column_names = tuple(str(label) for label in frame.columns)
-    return operand
+class Column(NamedTuple):
+    label: Any
+    #: The library's own dtype, for messages.
+    kind: Any
+    #: None if NumPy has no such dtype.
+    dtype: DType | None
+    #: Anything with a length, whose slices NumPy can read. A null reads as NaN.
+    values: Any
+
+
+def columns_operand(columns: list[Column], name: str) -> Operand:
+    return _ColumnsOperand([column.values for column in columns], common_dtype(columns, name))
+
+
+def common_dtype(columns: Iterable[Column], name: str) -> DType:
+    """The floating dtype that holds every column. Refuses a column that is not numbers."""
+    dtypes = set()
+    for label, kind, dtype, _ in columns:
+        if dtype is None or dtype.kind not in "biufc":
+            raise TypeError(
+                f"Column {label!r} of {name} has dtype {kind}, which is not numeric; "
+                "drop it or encode it as numbers."
+            )
+        dtypes.add(dtype)
+    return np.result_type(*map(floating_dtype, dtypes or [float]))
+
+
+def array_column(label: Any, values: Array) -> Column:
+    """A column held by NumPy. It may be masked, or hold numbers as objects."""
+    if values.ndim != 1:
+        return Column(label, np.dtype((values.dtype, values.shape[1:])), None, values)
+    if values.dtype.kind == "O":
+        dtype = _dtype_of_objects(values)
+        return Column(label, values.dtype, dtype, _Filled(values, dtype))
+    if np.ma.is_masked(values):
+        return Column(label, values.dtype, values.dtype, _Filled(values, values.dtype))
+    return Column(label, values.dtype, values.dtype, np.asarray(values))
 
 
 class _ColumnsOperand(Operand):
     """Columns that live in separate arrays, gathered one block at a time."""
 
     def __init__(self, columns: list[Any], dtype: DType, tally: Tally | None = None) -> None:
-        super().__init__((len(columns[0]), len(columns)), dtype, tally)
+        super().__init__((len(columns[0]) if columns else 0, len(columns)), dtype, tally)
         self.columns = columns
 
     def read(self, start: int, stop: int) -> Array:
@@ -39,29 +64,34 @@ class _ColumnsOperand(Operand):
         return block
 
 
-def _column_values(label: Any, column: Any, name: str) -> Any:
-    dtype = _numpy_dtype(column.dtype)
-    if dtype is None or dtype.kind not in "biufc":
-        raise TypeError(
-            f"Column {label!r} of {name} has dtype {column.dtype}, which is not numeric; "
-            "drop it or encode it as numbers."
-        )
-    if column.hasnans:
-        raise ValueError(
-            f"Column {label!r} of {name} has a missing value (NaN or NA); drop or fill it first."
-        )
-    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+class _Filled:
+    """Gives NaN for what is masked or null."""
+
+    def __init__(self, values: Array, dtype: DType | None) -> None:
+        self.values, self.dtype = values, dtype
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice) -> Array:
+        piece = self.values[rows]
+        gaps = np.ma.getmaskarray(piece)
+        if piece.dtype.kind == "O":
+            gaps = gaps | np.array([_is_null(type(value)) for value in piece], bool)
+        return np.where(gaps, np.nan, piece).astype(floating_dtype(self.dtype))
 
 
-def _numpy_dtype(dtype: Any) -> Any:
-    """The NumPy dtype behind a plain, nullable or sparse pandas dtype, if there is one."""
-    for candidate in (dtype, getattr(dtype, "numpy_dtype", None)):
-        if isinstance(candidate, np.dtype):
-            return candidate
-    return dtype.subtype if hasattr(dtype, "fill_value") else None
+def _dtype_of_objects(values: Array) -> DType | None:
+    """Judged by type, since NumPy would also convert text that looks like a number."""
+    types = {kind for kind in set(map(type, values)) if not _is_null(kind)}
+    if any(issubclass(kind, np.timedelta64) for kind in types):  # NumPy calls it an integer.
+        return None
+    real = numbers.Real, decimal.Decimal, np.bool_
+    if all(issubclass(kind, real) for kind in types):
+        return np.dtype(float)
+    is_complex = all(issubclass(kind, (*real, numbers.Complex)) for kind in types)
+    return np.dtype(complex) if is_complex else None
 
 
-def _is_one_array(columns: list[Any]) -> bool:
-    """Whether all columns view the same array, so that `to_numpy` need not copy."""
-    owner = getattr(columns[0], "base", None)
-    return owner is not None and all(getattr(column, "base", None) is owner for column in columns)
+def _is_null(kind: type) -> bool:
+    return kind.__name__ in ("NoneType", "NAType", "MaskedConstant")

@@ -1,0 +1,12 @@
+"""Arrays of the pydata `sparse` library, as SciPy's."""
+
+from typing import Any
+
+
+def as_scipy(array: Any, name: str) -> Any:
+    if array.fill_value != 0:
+        raise ValueError(
+            f"{name} is a sparse array with fill_value={array.fill_value}, but entries that are "
+            f"not stored must be 0; subtract the fill value, or pass {name}.todense()."
+        )
+    return (array if hasattr(array, "to_scipy_sparse") else array.asformat("coo")).to_scipy_sparse()

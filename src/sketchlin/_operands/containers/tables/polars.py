@@ -1,0 +1,40 @@
+"""Polars DataFrames."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from sketchlin._linalg.types import Array
+from sketchlin._operands.base import Operand
+from sketchlin._operands.containers.frame import Column, columns_operand
+
+
+def polars_operand(frame: Any, name: str) -> Operand:
+    return columns_operand([_column(series) for series in frame.get_columns()], name)
+
+
+def _column(series: Any) -> Column:
+    polars, kind = sys.modules["polars"], series.dtype
+    if not (kind.is_numeric() or kind in (polars.Boolean, polars.Null)):
+        return Column(series.name, kind, None, series)
+    is_single = kind.is_float() and kind != polars.Float64
+    # NumPy has nothing like packed bits, decimals or integers of 128 bits.
+    is_plain = kind.is_float() or (kind.is_integer() and "128" not in str(kind))
+    is_one_buffer = is_plain and series.n_chunks() == 1 and not series.null_count()
+    floating = polars.Float32 if is_single else polars.Float64
+    values = series.to_numpy() if is_one_buffer else _Converted(series, floating)
+    return Column(series.name, kind, np.dtype("f4" if is_single else "f8"), values)
+
+
+class _Converted:
+    """A column that NumPy cannot view, converted a slice at a time."""
+
+    def __init__(self, series: Any, floating: Any) -> None:
+        self.series, self.floating = series, floating
+
+    def __len__(self) -> int:
+        return len(self.series)
+
+    def __getitem__(self, rows: slice) -> Array:
+        return np.asarray(self.series[rows].cast(self.floating).to_numpy())
