@@ -104,8 +104,3 @@ def format_error(error: float) -> str:
 
 def format_ratio(ratio: float) -> str:
     return f"{ratio:.{2 if ratio < 3 else 1 if ratio < 30 else 0}f}×"
-
-
-def verdict(ratio: float, floor: float, aim: float) -> str:
-    """Place a speed-up, or anything else where more is better, against its targets."""
-    return "aim met" if ratio >= aim else "floor met" if ratio >= floor else "**below the floor**"
