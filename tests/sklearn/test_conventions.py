@@ -87,6 +87,8 @@ def test_refuses_masked_missing_and_text_entries(kind):
     frame = pd.DataFrame(np.eye(9)).add_prefix("x")
     with pytest.raises(ValueError, match="masked"):
         kind().fit(np.ma.masked_equal(np.eye(9), 1))
+    with pytest.raises(ValueError, match="masked"):
+        kind().fit(list(np.ma.masked_equal(np.eye(9), 1)))
     with pytest.raises(ValueError, match=r"'x3'.*missing"):
         kind().fit(frame.assign(x3=pd.array([None, *range(8)], "Int64")))
     with pytest.raises(TypeError, match=r"'x3'.*not numeric"):

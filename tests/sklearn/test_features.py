@@ -101,3 +101,13 @@ def test_clustering_is_that_of_the_library(options, passed, rng, seed):
     X = rng.random((200, 2))
     labels = SpectralClustering(4, random_state=seed, **options).fit_predict(X)
     assert_array_equal(labels, sl.spectral_clustering(X, 4, rng=seed, **passed))
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "laplacian", "poly"])
+def test_none_in_kernel_params_is_the_default(kernel, rng, seed):
+    X = rng.standard_normal((40, 5))
+    given, default = (
+        Nystroem(kernel, kernel_params=params, n_components=9, random_state=seed).fit_transform(X)
+        for params in ({"gamma": None}, {"gamma": 1 / 5})
+    )
+    assert_allclose(given, default)

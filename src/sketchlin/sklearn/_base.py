@@ -1,6 +1,8 @@
 """What the estimators share: input checks, seeds and tags."""
 
 import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,24 +11,53 @@ from sklearn.utils.validation import validate_data
 
 from sketchlin._linalg.checks import check_integer
 from sketchlin._linalg.types import Matrix, Seed
-from sketchlin._operands.dispatch import as_operand, is_instance
-from sketchlin._operands.masked import without_mask
+from sketchlin._operands import Operand
+from sketchlin._operands.columns import check_same_columns
+from sketchlin.sklearn._input import as_samples
 
 
 class Estimator(BaseEstimator):
-    def _checked(self, X: Matrix, *, reset: bool, **options: Any) -> Matrix:
-        """Track the columns. The library finds NaN and converts integers, both without a copy."""
-        is_frame = is_instance(X, "pandas", "DataFrame")
-        options = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": is_frame} | options
+    # Labels of any container; `feature_names_in_` holds only those that scikit-learn reads.
+    _column_names: tuple[str, ...] | None = None
+
+    @contextmanager
+    def _fitting(self, X: Matrix) -> Iterator[Operand]:
+        """Yield the training data, and note its columns. A failure inside undoes the fit."""
+        before = vars(self).copy()
         try:
-            checked = validate_data(self, without_mask(X, "X"), reset=reset, **options)
-        except ValueError as error:
-            if is_frame and "feature names" not in str(error):
-                as_operand(X, "X", batch=True)  # Its errors name the column at fault.
+            samples = as_samples(X)
+            validate_data(self, X, skip_check_array=True, ensure_2d=False)
+            self.n_features_in_, self._column_names = samples.shape[1], samples.column_names
+            yield samples
+        except BaseException:
+            self.__dict__ = before
             raise
-        if is_frame and checked.dtype == object:  # scikit-learn 1.6 lets text columns through.
-            as_operand(X, "X", batch=True)
-        return checked
+
+    def _checked(self, X: Matrix, *, may_be_empty: bool = False) -> Operand:
+        """Later data, which must have the columns of the training data."""
+        # scikit-learn's words come first, for the programs that match them. Ours name the column.
+        complaints = []
+        try:
+            validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+        except ValueError as error:
+            complaints.append(str(error))
+        try:
+            samples = as_samples(X, may_be_empty=may_be_empty)
+            if _are_numbers(samples.column_names) != _are_numbers(self._column_names):
+                samples.column_names = None  # As from DataFrame(array): they contradict no name.
+            if samples.shape[1] != self.n_features_in_:
+                complaints.append(
+                    f"X has {samples.shape[1]} features, but {type(self).__name__} is expecting "
+                    f"{self.n_features_in_} features as input.\n"
+                )
+            check_same_columns(samples, self.n_features_in_, self._column_names, "X")
+        except (TypeError, ValueError) as error:
+            if not complaints:
+                raise
+            complaints.append(str(error))
+        if complaints:
+            raise ValueError("".join(complaints))
+        return samples
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -39,6 +70,10 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _are_numbers(names: tuple[str, ...] | None) -> bool:
+    return names is not None and all(name.isdigit() for name in names)
 
 
 def as_seed(random_state: Any) -> Seed:

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import ClusterMixin
 
 from sketchlin._linalg.checks import check_choice
@@ -73,11 +74,13 @@ class SpectralClustering(ClusterMixin, Estimator):
     def fit(self, X: Matrix, y: object = None) -> Self:
         """Cluster the rows of `X`, dense or sparse, of shape (n_samples, n_features)."""
         affinity = check_choice("affinity", self.affinity, ("rbf", "nearest_neighbors"))
-        self.labels_ = spectral_clustering(
-            self._checked(X, reset=True),
-            self.n_clusters,
-            size=self.size,
-            gamma=self.gamma if affinity == "rbf" else None,
-            rng=as_seed(self.random_state),
-        )
+        with self._fitting(X) as samples:
+            labels = spectral_clustering(
+                samples,
+                self.n_clusters,
+                size=self.size,
+                gamma=self.gamma if affinity == "rbf" else None,
+                rng=as_seed(self.random_state),
+            )
+            self.labels_ = np.asarray(labels)
         return self

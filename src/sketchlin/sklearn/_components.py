@@ -1,16 +1,17 @@
 """scikit-learn's view of a `PCAResult`."""
 
-import math
 import numbers
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn.utils.validation import check_is_fitted
 
 from sketchlin._linalg.checks import check_integer, check_real
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.sklearn._base import Transformer
+from sketchlin.sklearn._input import as_samples, check_all_finite
+from sketchlin.sklearn._likelihood import is_singular, log_likelihoods, noise_deviation
 
 
 class Components(Transformer):
@@ -45,13 +46,11 @@ class Components(Transformer):
 
     def transform(self, X: Matrix) -> Array:
         """The scores of `X`, dense or sparse, of shape (n_samples, n_components)."""
-        scores: Array = self.result_.transform(self._checked(X, reset=False))
-        return scores
+        return np.asarray(self.result_.transform(self._checked(X)))
 
     def inverse_transform(self, X: Matrix) -> Array:
         """Map the scores `X` back to shape (n_samples, n_features)."""
-        rows: Array = self.result_.inverse_transform(check_array(X, input_name="X"))
-        return rows
+        return np.asarray(self.result_.inverse_transform(as_samples(X)))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")
@@ -59,6 +58,9 @@ class Components(Transformer):
 
 class CentredComponents(Components):
     """Principal components, with the probabilistic model of Tipping and Bishop."""
+
+    # Where the fit could resolve a tiny `result_.error` further.
+    _resolved_error: float | None = None
 
     @property
     def mean_(self) -> Array:
@@ -78,32 +80,21 @@ class CentredComponents(Components):
     @property
     def noise_variance_(self) -> float:
         """The mean variance along the components that were left out."""
-        result = self.result_
-        left_out = min(result.n_rows, len(result.mean)) - result.rank
-        if not left_out or not result.explained_variance_ratio[0]:
-            return 0.0
-        total = float(result.explained_variance[0] / result.explained_variance_ratio[0])
-        return total * result.error**2 / left_out
+        deviation = noise_deviation(self.result_)
+        return deviation * deviation
 
     def score_samples(self, X: Matrix) -> Array:
-        """The log-likelihood of each row of the dense `X` under probabilistic PCA."""
-        components, noise = self.components_, self.noise_variance_
-        X = self._checked(X, reset=False, accept_sparse=False, ensure_all_finite=True)
-        variances = np.maximum(self.explained_variance_, noise)
-        other_directions = X.shape[1] - len(components)
-        if not variances.all() or (other_directions and not noise):
-            return np.full(len(X), -np.inf)  # The model is singular, and has no density.
-        centred = X - self.mean_
-        scores = centred @ components.T
-        deviance = (scores**2 / variances).sum(axis=1) + np.log(2 * np.pi * variances).sum()
-        if other_directions:
-            deviance += ((centred - scores @ components) ** 2).sum(axis=1) / noise
-            deviance += other_directions * math.log(2 * math.pi * noise)
-        return np.asarray(-deviance / 2)
+        """The log-likelihood of each row under probabilistic PCA; −∞ if the model is singular."""
+        result, samples = self.result_, self._checked(X)
+        error = result.error if self._resolved_error is None else self._resolved_error
+        if not is_singular(result, error):
+            return log_likelihoods(result, samples)
+        check_all_finite(samples)
+        return np.full(samples.shape[0], -np.inf, np.result_type(samples.dtype, result.mean.dtype))
 
     def score(self, X: Matrix, y: object = None) -> float:
         """The mean of `score_samples`."""
-        return float(self.score_samples(X).mean())
+        return float(self.score_samples(X).mean(dtype=np.float64))
 
 
 def rank_or_variance(n_components: Any, most: int | None) -> tuple[int | None, float | None]:

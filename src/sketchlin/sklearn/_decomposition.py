@@ -5,13 +5,14 @@ from typing import Any, Self
 import numpy as np
 
 from sketchlin._linalg.checks import check_choice, check_integer, check_real
-from sketchlin._linalg.types import Array, Matrix, epsilon, floating_dtype
-from sketchlin._operands import as_operand
+from sketchlin._linalg.types import Array, Matrix, epsilon
+from sketchlin._operands import Operand
 from sketchlin._operands.moments import column_moments
 from sketchlin._solvers.accuracy import TIGHTEST_TOL
 from sketchlin.lowrank.pca import pca
 from sketchlin.sklearn._base import as_seed
 from sketchlin.sklearn._components import CentredComponents, Components, rank_or_variance
+from sketchlin.sklearn._likelihood import resolved_error
 
 # scikit-learn's solvers and the library's own, as the library's methods.
 _METHODS = {
@@ -92,11 +93,12 @@ class PCA(CentredComponents):
 
     def fit(self, X: Matrix, y: object = None) -> Self:
         """Find the components of `X`, of shape (n_samples, n_features)."""
-        X = self._checked(X, reset=True)
-        rank, variance = rank_or_variance(self.n_components, min(X.shape))
-        options = _solver_options(self, X, solver="svd_solver", iterations="iterated_power")
-        self._result = pca(X, rank, variance=variance, whiten=self.whiten, **options)
-        self.n_samples_: int = X.shape[0]
+        with self._fitting(X) as samples:
+            rank, variance = rank_or_variance(self.n_components, min(samples.shape))
+            options = _solver_options(self, samples, "svd_solver", "iterated_power")
+            self._result = pca(samples, rank, variance=variance, whiten=self.whiten, **options)
+            self._resolved_error = resolved_error(self._result, samples)
+            self.n_samples_: int = samples.shape[0]
         return self
 
 
@@ -162,27 +164,27 @@ class TruncatedSVD(Components):
 
     def fit_transform(self, X: Matrix, y: object = None) -> Array:
         """Fit, and return the scores of `X`."""
-        X = self._checked(X, reset=True)
-        rank = check_integer("n_components", self.n_components, most=min(X.shape))
-        options = _solver_options(self, X, solver="algorithm", iterations="n_iter")
-        self._result = pca(X, rank, center=False, **options)
-        scores: Array = self._result.transform(X)
-        unit = float(self.singular_values_[0]) or 1.0  # Keeps the squares in range.
-        variances = (scores / unit).var(axis=0, dtype=np.float64)
-        with np.errstate(over="ignore"):
-            self.explained_variance_ = (variances * unit * unit).astype(scores.dtype)
-        ratios = variances / (_variance(X, unit) or 1)
-        self.explained_variance_ratio_ = ratios.astype(scores.dtype)
+        with self._fitting(X) as samples:
+            rank = check_integer("n_components", self.n_components, most=min(samples.shape))
+            options = _solver_options(self, samples, "algorithm", "n_iter")
+            self._result = pca(samples, rank, center=False, **options)
+            scores = np.asarray(self._result.transform(samples))
+            unit = float(self.singular_values_[0]) or 1.0  # Keeps the squares in range.
+            variances = (scores / unit).var(axis=0, dtype=np.float64)
+            with np.errstate(over="ignore"):
+                self.explained_variance_ = (variances * unit * unit).astype(scores.dtype)
+            ratios = variances / (_variance(samples, unit) or 1)
+            self.explained_variance_ratio_ = ratios.astype(scores.dtype)
         return scores
 
 
 def _solver_options(
-    estimator: PCA | TruncatedSVD, X: Matrix, *, solver: str, iterations: str
+    estimator: PCA | TruncatedSVD, samples: Operand, solver: str, iterations: str
 ) -> dict[str, Any]:
     """The options of `pca`, from the estimator's parameters with these names."""
     choice = check_choice(solver, getattr(estimator, solver), _METHODS)
     tol = check_real("tol", estimator.tol, high=1.0, include_low=True)
-    tightest = max(TIGHTEST_TOL, 100 * epsilon(floating_dtype(X.dtype)))
+    tightest = max(TIGHTEST_TOL, 100 * epsilon(samples.dtype))
     options = {
         "method": _METHODS[choice],
         "tol": tol or tightest,
@@ -196,9 +198,8 @@ def _solver_options(
     return options
 
 
-def _variance(X: Matrix, unit: float) -> float:
-    """The sum of the variances of the columns of ``X / unit``, without a centred copy."""
-    operand = as_operand(X, "X")
-    norms = column_moments(operand, "X", with_norms=True).norms
+def _variance(samples: Operand, unit: float) -> float:
+    """The sum of the variances of the columns of ``samples / unit``, without a centred copy."""
+    norms = column_moments(samples, "X", with_norms=True).norms
     assert norms is not None
-    return float(np.sum((norms / unit) ** 2)) / operand.shape[0]
+    return float(np.sum((norms / unit) ** 2)) / samples.shape[0]

@@ -6,14 +6,17 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 from sklearn.utils.validation import check_is_fitted
 
-from sketchlin._linalg.checks import check_choice, check_integer
+from sketchlin._linalg.checks import check_choice, check_finite, check_integer
 from sketchlin._linalg.types import Array, Matrix
+from sketchlin._operands import Block, Operand, blocks
 from sketchlin.kernels.kernel_matrix import KernelMatrix
 from sketchlin.kernels.nystrom import nystrom
 from sketchlin.sklearn._base import Transformer, as_seed
+from sketchlin.sklearn._input import check_all_finite
 
 
 class Nystroem(Transformer):
@@ -84,32 +87,37 @@ class Nystroem(Transformer):
 
     def fit(self, X: Matrix, y: object = None) -> Self:
         """Choose landmarks among the rows of `X`, of shape (n_samples, n_features)."""
-        X = self._checked(X, reset=True, accept_sparse="csr", ensure_all_finite=True)
         size = check_integer("n_components", self.n_components)
         landmarks = check_choice("landmarks", self.landmarks, ("rpcholesky", "uniform"))
-        if size > X.shape[0]:
-            warnings.warn(
-                f"n_components={size} exceeds n_samples={X.shape[0]}, so every sample is a "
-                "landmark and there are only that many features.",
-                stacklevel=2,
-            )
-            size = X.shape[0]
-        kernel = None if self.kernel == "precomputed" else self._kernel_arguments(X)
-        K = X if kernel is None else KernelMatrix(X, **kernel)
-        indices = nystrom(K, size, landmarks=landmarks, rng=as_seed(self.random_state)).landmarks
-        chosen = X[indices]
-        # The landmarks' own kernel gives the same features, and keeps no hold on the training data.
-        crossing = chosen[:, indices] if kernel is None else KernelMatrix(chosen, **kernel)
-        self._approximation = nystrom(crossing, landmarks=np.arange(size))
-        self.components_, self.component_indices_, self._n_features_out = chosen, indices, size
+        with self._fitting(X) as samples:
+            check_all_finite(samples)
+            if size > samples.shape[0]:
+                warnings.warn(
+                    f"n_components={size} exceeds n_samples={samples.shape[0]}, so every sample is "
+                    "a landmark and there are only that many features.",
+                    stacklevel=2,
+                )
+                size = samples.shape[0]
+            kernel = None if self.kernel == "precomputed" else self._kernel_arguments(samples)
+            K = samples if kernel is None else KernelMatrix(samples, **kernel)
+            seed = as_seed(self.random_state)
+            indices = np.asarray(nystrom(K, size, landmarks=landmarks, rng=seed).landmarks)
+            chosen = samples.take_rows(indices)
+            # The landmarks' own kernel gives the same features, and keeps no hold on the data.
+            crossing = chosen[:, indices] if kernel is None else KernelMatrix(chosen, **kernel)
+            self._approximation = nystrom(crossing, landmarks=np.arange(size))
+            if isinstance(X, scipy.sparse.spmatrix):  # Whose `*` is not that of a sparse array.
+                chosen = scipy.sparse.csr_matrix(chosen)
+            self.components_, self.component_indices_, self._n_features_out = chosen, indices, size
         return self
 
     def transform(self, X: Matrix) -> Array:
         """The features of `X`, dense or sparse, of shape (n_samples, n_components)."""
         check_is_fitted(self, "components_")
-        is_precomputed = self.kernel == "precomputed"
-        X = self._checked(X, reset=False, ensure_all_finite=is_precomputed)
-        rows = X[:, self.component_indices_] if is_precomputed else X
+        rows: Matrix = self._checked(X)
+        if self.kernel == "precomputed":
+            pick = functools.partial(_pick_columns, self.component_indices_)
+            rows = rows.map_rows(pick, self._n_features_out, rows.dtype)
         return np.asarray(self._approximation.transform(rows))
 
     @property
@@ -118,7 +126,7 @@ class Nystroem(Transformer):
         check_is_fitted(self, "components_")
         return np.linalg.pinv(self._approximation.factor)
 
-    def _kernel_arguments(self, X: Matrix) -> dict[str, Any]:
+    def _kernel_arguments(self, samples: Operand) -> dict[str, Any]:
         """The arguments of `KernelMatrix`, with scikit-learn's defaults filled in."""
         named = {"gamma": self.gamma, "coef0": self.coef0, "degree": self.degree}
         named = {name: value for name, value in named.items() if value is not None}
@@ -134,10 +142,11 @@ class Nystroem(Transformer):
         if name not in ("rbf", "laplacian", "polynomial"):
             function = functools.partial(pairwise_kernels, metric=name, filter_params=True, **given)
             return {"kernel": function}
-        gamma = given.get("gamma", 1 / X.shape[1])
+        given = {key: value for key, value in given.items() if value is not None}
+        gamma = given.get("gamma", 1 / samples.shape[1])
         if isinstance(gamma, str):
             check_choice("gamma", gamma, ["median"])
-            gamma = KernelMatrix(X, name).gamma
+            gamma = KernelMatrix(samples, name).gamma
         shape = {key: given[key] for key in ("degree", "coef0") if key in given}
         return {"kernel": name, "gamma": gamma} | (shape if name == "polynomial" else {})
 
@@ -145,3 +154,8 @@ class Nystroem(Transformer):
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self.kernel == "precomputed"
         return tags
+
+
+def _pick_columns(indices: Array, block: Block, _: int, out: Array) -> None:
+    check_finite(block, "X")
+    out[...] = blocks.to_dense(block[:, indices])

@@ -5,15 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import DataDimensionalityWarning
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn.utils.validation import check_is_fitted
 
 from sketchlin._linalg.checks import check_choice, check_finite, check_integer
-from sketchlin._linalg.types import Array, Matrix, floating_dtype
-from sketchlin._operands.blocks import to_dense
+from sketchlin._linalg.types import Array, Matrix
+from sketchlin._operands import Block, blocks
 from sketchlin.bounds import jl_dimension
 from sketchlin.sketches.projections.project import Projection, as_projection
 from sketchlin.sketches.projections.sparse import SparseProjection
 from sketchlin.sklearn._base import Transformer, as_seed
+from sketchlin.sklearn._input import as_samples, check_all_finite
 
 
 class RandomProjection(Transformer):
@@ -67,44 +68,45 @@ class RandomProjection(Transformer):
 
     def fit(self, X: Matrix, y: object = None) -> Self:
         """Draw the projection for data of the shape of `X`, (n_samples, n_features)."""
-        n, d = self._checked(X, reset=True, ensure_all_finite=True).shape
-        is_auto = self.n_components == "auto"
-        if is_auto:
-            size = jl_dimension(n, self.eps)
-        else:
-            size = check_integer("n_components", self.n_components)
-        self._projection: Projection | None = self._draw(size)
-        if is_auto and size >= d:
-            warnings.warn(
-                f"eps={self.eps!r} needs {size:,} components for {n:,} samples, and X has only "
-                f"{d:,} features, so they are kept as they are; pass a larger eps or n_components.",
-                DataDimensionalityWarning,
-                stacklevel=2,
-            )
-            self._projection, size = None, d
-        self.n_components_ = self._n_features_out = size
+        with self._fitting(X) as samples:
+            check_all_finite(samples)
+            n, d = samples.shape
+            is_auto = self.n_components == "auto"
+            if is_auto:
+                size = jl_dimension(n, self.eps)
+            else:
+                size = check_integer("n_components", self.n_components)
+            self._projection: Projection | None = self._draw(size)
+            if is_auto and size >= d:
+                warnings.warn(
+                    f"eps={self.eps!r} needs {size:,} components for {n:,} samples, and X has only "
+                    f"{d:,} features, so they are kept as they are; pass a larger eps or "
+                    "n_components.",
+                    DataDimensionalityWarning,
+                    stacklevel=2,
+                )
+                self._projection, size = None, d
+            self.n_components_ = self._n_features_out = size
         return self
 
     def transform(self, X: Matrix) -> Array:
         """Project `X`, dense or sparse, to a dense array of shape (n_samples, n_components)."""
         check_is_fitted(self, "n_components_")
-        X = self._checked(X, reset=False)
+        samples = self._checked(X)
         if self._projection is not None:
-            return np.asarray(self._projection.project(X))
-        rows = to_dense(X.astype(floating_dtype(X.dtype)))
-        check_finite(rows, "X")
-        return rows
+            return np.asarray(self._projection.project(samples))
+        return np.asarray(samples.map_rows(_copy_rows, samples.shape[1], samples.dtype))
 
     def inverse_transform(self, X: Matrix) -> Array:
         """The shortest rows that project to `X`. It forms the pseudo-inverse of `components_`."""
         components = self.components_
-        X = check_array(X, dtype=[np.float64, np.float32], input_name="X")
-        if X.shape[1] != len(components):
+        projected = as_samples(X)
+        if projected.shape[1] != len(components):
             raise ValueError(
-                f"X has {X.shape[1]} columns, but there are {len(components)} components; "
+                f"X has {projected.shape[1]} columns, but there are {len(components)} components; "
                 "pass the output of transform."
             )
-        return np.asarray(X @ np.linalg.pinv(components).T, X.dtype)
+        return np.asarray(projected.times(np.linalg.pinv(components), name="X"), projected.dtype)
 
     @property
     def components_(self) -> Array:
@@ -124,3 +126,8 @@ class RandomProjection(Transformer):
         if sketch != "sparse":
             raise ValueError(f"density={density!r} has no effect on sketch={sketch!r}; omit it.")
         return SparseProjection(size, density=density, rng=seed)
+
+
+def _copy_rows(block: Block, _: int, out: Array) -> None:
+    check_finite(block, "X")
+    out[...] = blocks.to_dense(block)

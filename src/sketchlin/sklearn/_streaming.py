@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import gen_batches
 from sklearn.utils.validation import check_is_fitted
 
 from sketchlin._linalg.checks import check_flag, check_integer
@@ -41,7 +40,7 @@ class StreamingPCA(CentredComponents):
     copy : bool, default True
         Has no effect: the input is never written to.
     batch_size : int, optional
-        The rows that `fit` adds at a time. By default it picks a size that suits the cache.
+        The most rows that `fit` adds at a time. By default it picks a size that suits the cache.
     size : int, optional
         The size of the sketch for wide rows. Raise it to lower the error. By default four times
         `n_components` and at least 64, or 256 for a share of the variance.
@@ -85,24 +84,31 @@ class StreamingPCA(CentredComponents):
 
     def fit(self, X: Matrix, y: object = None) -> Self:
         """Forget everything, then find the components of `X`, of shape (n_samples, n_features)."""
-        X = self._checked(X, reset=True, accept_sparse="csr")
-        n = X.shape[0]
-        step = n if self.batch_size is None else check_integer("batch_size", self.batch_size)
-        stream = self._new_stream(min(X.shape))
-        for batch in gen_batches(n, step):
-            stream.summary.update(X[batch] if step < n else X)
-        self._stream = stream
-        _ = self.result_
+        with self._fitting(X) as samples:
+            self._stream = self._new_stream(min(samples.shape))
+            summary = self._stream.summary
+            if self.batch_size is None:
+                summary.update(samples)
+            else:
+                summary.column_names = samples.column_names
+                for batch, _ in samples.blocks(rows=check_integer("batch_size", self.batch_size)):
+                    summary.update(batch)
+            self._stream.result = self.result_
         return self
 
     def partial_fit(self, X: Matrix, y: object = None) -> Self:
         """Add a batch of rows, however short. A refused batch changes nothing."""
-        is_first = not self.__sklearn_is_fitted__()
-        X = self._checked(X, reset=is_first, ensure_min_samples=int(is_first))
-        stream = self._new_stream(X.shape[1]) if is_first else self._stream
-        stream.result = None
-        stream.summary.update(X)
-        self._stream = stream
+        if self.__sklearn_is_fitted__():
+            stream, seen = self._stream, self.n_samples_seen_
+            try:
+                stream.summary.update(self._checked(X, may_be_empty=True))
+            finally:  # Ctrl-C may leave a part of the batch added.
+                if stream.summary.n_rows != seen:
+                    stream.result = None
+            return self
+        with self._fitting(X) as samples:
+            self._stream = self._new_stream(samples.shape[1])
+            self._stream.summary.update(samples)
         return self
 
     @property

@@ -1,0 +1,54 @@
+"""scikit-learn's conventions for input, laid over the library's boundary."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_finite
+from sketchlin._linalg.types import Matrix
+from sketchlin._operands import Operand, as_operand
+from sketchlin._operands.dispatch import is_instance
+
+
+def as_samples(X: Matrix, *, may_be_empty: bool = False) -> Operand:
+    """The operand of real rows. scikit-learn's checks look for some words of these errors."""
+    X = _without_objects(X)
+    shape: tuple[Any, ...] = getattr(X, "shape", ())
+    if len(shape) == 1:
+        raise ValueError(
+            f"X has shape {shape}, but a matrix has two axes. Reshape your data to (-1, 1) for "
+            "one feature, or to (1, -1) for one sample."
+        )
+    if len(shape) == 2 and shape[1] == 0:
+        raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+    operand = as_operand(X, "X", batch=may_be_empty and len(shape) == 2)
+    if operand.dtype.kind == "c":
+        raise ValueError(
+            f"Complex data not supported: X has dtype {operand.dtype}. Call sketchlin's functions, "
+            "or put the real and imaginary parts in separate columns."
+        )
+    return operand
+
+
+def check_all_finite(samples: Operand) -> None:
+    """One pass, for a fit that might not otherwise read every entry."""
+    samples.sum_blocks(lambda block, _: check_finite(block, "X"))
+
+
+def _without_objects(X: Any) -> Any:
+    """scikit-learn takes Python objects for numbers if they convert; the library does not."""
+    if isinstance(X, Sequence):
+        with suppress(ValueError):  # The boundary explains ragged rows.
+            has_masks = any(isinstance(row, np.ma.MaskedArray) for row in X)
+            X = np.ma.array(list(X)) if has_masks else np.asarray(X)
+    if isinstance(X, np.ndarray) and X.dtype == object:
+        return X.astype(np.float64)
+    if is_instance(X, "pandas", "DataFrame"):
+        places = [place for place, dtype in enumerate(X.dtypes) if dtype.kind == "O"]
+        X = X.copy(deep=False) if places else X
+        for place in places:
+            with suppress(TypeError, ValueError):  # The boundary names the column.
+                X.isetitem(place, X.iloc[:, place].astype(np.float64))
+    return X
