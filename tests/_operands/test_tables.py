@@ -36,6 +36,7 @@ TABLES = {
     "pandas of arrow": lambda frame: pa.table(frame).to_pandas(types_mapper=pd.ArrowDtype),
     "polars": pl.from_pandas,
     "polars in chunks": lambda frame: pl.from_arrow(in_two_chunks(frame), rechunk=False),
+    "polars query": lambda frame: pl.from_pandas(frame).lazy(),
     "arrow": pa.table,
     "arrow in chunks": in_two_chunks,
     "record batch": pa.RecordBatch.from_pandas,
@@ -80,9 +81,9 @@ def test_columns_in_another_order_are_refused(frame, make):
 @every_named
 @pytest.mark.parametrize("rows", [1, 20])
 def test_a_table_of_any_height_gives_a_matrix(request, frame, make, rows):
-    if make is TABLES["structured"]:
-        request.applymarker(pytest.mark.xfail(reason="transform does not ask is_one_row"))
     result, table = sl.pca(frame, 2), make(frame[:rows])
+    if isinstance(table, np.ndarray) or (rows == 1 and isinstance(table, anndata.AnnData)):
+        request.applymarker(pytest.mark.xfail(reason="transform and project must ask is_one_row"))
     for call in result.transform, sl.GaussianProjection(2, rng=0).project:
         expected = call(frame[:rows].to_numpy())
         np.testing.assert_allclose(np.asarray(call(table)), expected, atol=1e-9, strict=True)

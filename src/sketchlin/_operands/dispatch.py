@@ -11,17 +11,25 @@ from scipy.sparse.linalg import LinearOperator
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands.base import Operand
 from sketchlin._operands.containers.dense import DenseOperand
+from sketchlin._operands.containers.disk.compressed import compressed_operand
+from sketchlin._operands.containers.disk.locked_dask import SynchronousSource, would_deadlock
+from sketchlin._operands.containers.disk.netcdf import NetCDFSource
 from sketchlin._operands.containers.operator import OperatorOperand
 from sketchlin._operands.containers.pydata import as_scipy
-from sketchlin._operands.containers.sliced import SlicedOperand
+from sketchlin._operands.containers.sliced import sliced_operand
 from sketchlin._operands.containers.sparse import SparseOperand
 from sketchlin._operands.containers.tables.arrow import arrow_operand
 from sketchlin._operands.containers.tables.pandas import dask_frame_array, pandas_operand
-from sketchlin._operands.containers.tables.polars import polars_operand
-from sketchlin._operands.containers.tables.records import objects_operand, records_operand
+from sketchlin._operands.containers.tables.polars import lazy_polars_operand, polars_operand
+from sketchlin._operands.containers.tables.records import (
+    StoredRecords,
+    objects_operand,
+    records_operand,
+)
 from sketchlin._operands.containers.xarray import bare_array, column_labels
 from sketchlin._operands.masked import without_mask
 from sketchlin._operands.views.gaps import NoGaps
+from sketchlin._operands.views.selection import Selection
 
 
 def is_stream(data: Any) -> bool:
@@ -39,8 +47,7 @@ def is_one_row(data: Any) -> bool:
     if isinstance(data, list | tuple):
         return np.ndim(data[0]) == 0
     if hasattr(data, "shape"):
-        is_table = isinstance(data, np.ndarray) and bool(data.dtype.names)
-        return isinstance(data, np.void) or (len(data.shape) == 1 and not is_table)
+        return len(data.shape) == (0 if _has_fields(data) else 1)
     return is_instance(data, "pyarrow", "Array", "ChunkedArray") or isinstance(data, Sequence)
 
 
@@ -86,6 +93,8 @@ def _labelled(data: Any, name: str, batch: bool) -> tuple[Operand, Sequence[Any]
         return _wrap(dask_frame_array(data, name), name, batch), list(data.columns)
     if is_instance(data, "polars", "DataFrame"):
         return polars_operand(data, name), data.columns
+    if is_instance(data, "polars", "LazyFrame"):
+        return lazy_polars_operand(data, name), data.collect_schema().names()
     if is_instance(data, "pyarrow", "Table", "RecordBatch"):
         return arrow_operand(data, name), data.column_names
     if is_instance(data, "xarray", "DataArray", "Variable"):
@@ -96,24 +105,44 @@ def _labelled(data: Any, name: str, batch: bool) -> tuple[Operand, Sequence[Any]
             f"columns of them with {name}.to_dataarray().T."
         )
     if is_instance(data, "anndata", "AnnData", "Raw"):
-        return _wrap(data.X, name, batch), list(data.var_names)
+        return _cells_operand(data, name, batch), list(data.var_names)
+    if _has_fields(data) and is_instance(data, "h5py", "Dataset"):
+        return sliced_operand(StoredRecords(data, name), name), data.dtype.names
     return None
+
+
+def _cells_operand(cells: Any, name: str, batch: bool) -> Operand:
+    if getattr(cells, "is_view", False) and cells.isbacked:  # Its own X would load it whole.
+        return Selection(_cells_operand(cells._adata_ref, name, batch), cells._oidx, cells._vidx)
+    if (X := cells.X) is None:
+        raise ValueError(f"{name} is an AnnData whose X is None; pass one of its layers.")
+    return _wrap(X, name, batch)
 
 
 def _unlabelled(data: Any, name: str, batch: bool) -> Operand:
     if is_instance(data, "dask.array", "Array"):
         from sketchlin._operands.containers.dask import DaskOperand
 
-        return DaskOperand(_with_two_axes(data, name, batch), name)
+        data = _with_two_axes(data, name, batch)
+        if would_deadlock(data):
+            return sliced_operand(SynchronousSource(data), name)
+        return DaskOperand(data, name)
+    if is_instance(data, "anndata.abc", "CSRDataset", "CSCDataset"):
+        return compressed_operand(data.group, data.shape, data.format, name)
+    if is_instance(data, "netCDF4", "Variable"):
+        data = data[:] if data.ndim == 1 else NetCDFSource(_with_two_axes(data, name, batch))
     if is_instance(data, "sparse", "SparseArray"):
         data = as_scipy(_with_two_axes(data, name, batch), name)
     if scipy.sparse.issparse(data):
         return SparseOperand(_with_two_axes(data, name, batch), name)
-    if len(getattr(data, "shape", ())) == 2 and not isinstance(data, np.ndarray | memoryview):
+    axes = len(getattr(data, "shape", ()))
+    if axes > 2:  # Refused before it is loaded.
+        raise _not_a_matrix(data, name)
+    if axes == 2 and not isinstance(data, np.ndarray | memoryview):
         if hasattr(data, "matvec"):
             return OperatorOperand(_as_linear_operator(data), name)
         if hasattr(data, "__getitem__"):
-            return SlicedOperand(data, name)
+            return sliced_operand(data, name)
     try:
         array = np.asanyarray(data)
     except ValueError as error:
@@ -168,18 +197,27 @@ def _with_two_axes(array: Any, name: str, batch: bool) -> Any:
     if array.ndim == 1 and batch:
         return array.reshape((1, array.shape[0]))
     if array.ndim != 2:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but a matrix has two axes; "
-            "reshape it to (samples, features)."
-        )
+        raise _not_a_matrix(array, name)
     return array
+
+
+def _not_a_matrix(array: Any, name: str) -> ValueError:
+    return ValueError(
+        f"{name} has shape {array.shape}, but a matrix has two axes; "
+        "reshape it to (samples, features)."
+    )
 
 
 def _has_two_axes(item: Any) -> bool:
     if isinstance(item, list | tuple):
         return bool(item) and isinstance(item[0], list | tuple | np.ndarray)
-    is_table = isinstance(item, np.ndarray) and bool(item.dtype.names)
+    is_table = is_instance(item, "polars", "LazyFrame") or (_has_fields(item) and item.ndim == 1)
     return is_table or len(getattr(item, "shape", ())) == 2
+
+
+def _has_fields(data: Any) -> bool:
+    dtype = getattr(data, "dtype", None)
+    return isinstance(dtype, np.dtype) and bool(dtype.names)
 
 
 def is_instance(data: Any, module: str, *names: str) -> bool:

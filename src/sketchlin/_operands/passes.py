@@ -18,6 +18,7 @@ from sketchlin._linalg.threads import (
 )
 from sketchlin._linalg.types import Array, DType, Rows, double_dtype
 from sketchlin._operands.blocks import Block
+from sketchlin._operands.containers.disk.calling_thread import served_fold
 from sketchlin._operands.progress import report_pass
 
 State = TypeVar("State")
@@ -40,6 +41,9 @@ class RowBlocks:
     they must not write to their block or to shared state, and should capture nothing large.
     """
 
+    #: Whether `read` itself goes to a source that only the calling thread may touch.
+    reads_files = False
+
     def __init__(self, shape: tuple[int, int], dtype: DType, tally: Tally | None = None) -> None:
         self.shape = int(shape[0]), int(shape[1])
         #: The floating dtype of every block.
@@ -51,6 +55,12 @@ class RowBlocks:
     def read(self, start: int, stop: int) -> Block:
         """Rows `start` to `stop`; possibly a view of the user's data."""
         raise NotImplementedError
+
+    @property
+    def needs_calling_thread(self) -> bool:
+        """Whether this matrix reads files, or any that it holds does, as a view holds its base."""
+        held = (part for part in vars(self).values() if isinstance(part, RowBlocks))
+        return self.reads_files or any(part.needs_calling_thread for part in held)
 
     def own_threads(self) -> AbstractContextManager[None]:
         """Wrap a series of passes in this, so that BLAS's threads stay out of the passes' way."""
@@ -108,7 +118,8 @@ class RowBlocks:
                 advance(span[1] - span[0])
                 return state
 
-            return functools.reduce(merge, parallel_fold(self.row_ranges(rows), init, visit))
+            run = served_fold if self.needs_calling_thread else parallel_fold
+            return functools.reduce(merge, run(self.row_ranges(rows), init, visit))
 
     def map_rows(
         self,

@@ -1,13 +1,17 @@
 """Anything with a shape and slicing, such as an HDF5 data set or a Zarr array."""
 
+import copy
 import threading
 from typing import Any
 
 import numpy as np
 
+from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, floating_dtype
-from sketchlin._operands.base import Operand, Tally
+from sketchlin._operands.base import Operand
 from sketchlin._operands.containers.dense import blas_ready
+from sketchlin._operands.containers.disk.scratch import ScratchArray
+from sketchlin._operands.containers.disk.stored import StoredOperand, TurnedOperand
 from sketchlin._operands.masked import without_mask
 from sketchlin._operands.passes import BLOCK_ENTRIES
 
@@ -17,67 +21,102 @@ _MOST_READ_BYTES = 2**27
 _DIAGONAL_TILE = 32
 
 
-class SlicedOperand(Operand):
-    in_memory = False
+def sliced_operand(source: Any, name: str) -> Operand:
+    operand = SlicedOperand(source, name)
+    flipped = None if operand.affords_stripes() else operand.adjoint()
+    return operand if flipped is None else TurnedOperand(flipped, _turned)
 
-    def __init__(
-        self, source: Any, name: str = "A", tally: Tally | None = None, *, flipped: bool = False
-    ) -> None:
+
+class SlicedOperand(StoredOperand):
+    """A stripe is all the storage chunks that share some rows."""
+
+    def __init__(self, source: Any, name: str = "A") -> None:
         dtype = source.dtype if isinstance(getattr(source, "dtype", None), np.dtype) else None
         stored = dtype or np.asarray(source[0:1]).dtype
-        shape = tuple(source.shape)
-        super().__init__(shape[::-1] if flipped else shape, floating_dtype(stored, name), tally)
-        self.source = source
-        self.name = name
-        self.flipped = flipped
-        # File handles are rarely thread-safe. One thread reads while the others multiply.
-        self._lock = threading.Lock()
+        super().__init__(source.shape, floating_dtype(stored, name))
+        self.source, self.name, self.flipped = source, name, False
+        # Without a `chunks` attribute, nothing says that the source can slice columns at all.
+        self._slices_columns = hasattr(source, "chunks")
+        chunks = getattr(source, "chunks", None)
+        lengths = chunks[:2] if isinstance(chunks, tuple) else (1, 1)
+        self._chunks = [
+            max(1, min(length, side)) if isinstance(length, int) else 1
+            for length, side in zip(lengths, self.shape, strict=True)
+        ]
+        self._this_thread = threading.local()
 
     def read(self, start: int, stop: int) -> Array:
-        with self._lock:
-            piece = self.source[:, start:stop] if self.flipped else self.source[start:stop]
-        rows = np.asarray(without_mask(piece, self.name))
-        return blas_ready(rows.conj().T if self.flipped else rows, self.dtype)
-
-    def take_rows(self, indices: Array) -> Array:
-        """Reads only the stretch of each block that holds wanted rows."""
-        wanted, places = np.unique(indices, return_inverse=True)
-        starts = [start for start, _ in self.row_ranges()]
-        groups = np.split(wanted, np.searchsorted(wanted, starts[1:]))
-        parts = [self.read(int(at[0]), int(at[-1]) + 1)[at - at[0]] for at in groups if len(at)]
-        rows: Array = np.concatenate([np.empty((0, self.shape[1]), self.dtype), *parts])[places]
+        """Part of a stripe comes from the whole one, which is kept for the next part."""
+        height = self._chunks[0]
+        first = start - start % height
+        end = min(first + height, self.shape[0])
+        if not (stop <= end and 0 < stop - start < end - first and self.affords_stripes()):
+            return self._read_once(start, stop)
+        kept: dict[int, Array] = vars(self._this_thread).setdefault("stripes", {})
+        if first not in kept:
+            kept.clear()
+            kept[first] = self._read_once(first, end)
+        rows = kept[first][start - first : stop - first]
+        if stop == end:
+            kept.clear()
         return rows
+
+    def _read_once(self, start: int, stop: int) -> Array:
+        span = slice(start, stop)
+        rows = self._values((slice(None), span) if self.flipped else span)
+        return blas_ready(adjoint(rows) if self.flipped else rows, self.dtype)
+
+    def _values(self, key: Any) -> Array:
+        return np.asarray(without_mask(self.fetch(self.source, key), self.name))
 
     def row_ranges(self, rows: int | None = None) -> list[tuple[int, int]]:
         n, d = self.shape
-        step = rows or max(16, _READ_ENTRIES // d)
-        # Whole storage chunks, so that none is read and decompressed twice.
-        chunk = self._chunk_rows() or 1
-        if chunk <= step or (rows is None and self._affords(chunk)):
-            step = max(1, step // chunk) * chunk
-        return [(start, min(start + step, n)) for start in range(0, n, step)]
+        step, height = rows or max(16, _READ_ENTRIES // d), self._chunks[0]
+        # Whole stripes, or parts of one, so that no chunk is read and decompressed twice.
+        if height <= step or (rows is None and self.affords_stripes()):
+            step = height = max(1, step // height) * height
+        return [
+            (start, min(start + step, first + height, n))
+            for first in range(0, n, height)
+            for start in range(first, min(first + height, n), step)
+        ]
 
     def adjoint(self) -> Operand | None:
-        flipped = SlicedOperand(self.source, self.name, self.tally, flipped=not self.flipped)
-        # Without a `chunks` attribute, nothing says that the source can slice columns at all.
-        if not hasattr(self.source, "chunks") or not flipped._affords(flipped._chunk_rows() or 1):
-            return None
-        return flipped
+        other = copy.copy(self)
+        other.shape, other._chunks = self.shape[::-1], self._chunks[::-1]
+        other.flipped, other._this_thread = not self.flipped, threading.local()
+        return other if self._slices_columns and other.affords_stripes() else None
 
     def diagonal(self) -> Array | None:
-        if not hasattr(self.source, "chunks"):
+        if not self._slices_columns:
             return super().diagonal()
         spans = (slice(i, i + _DIAGONAL_TILE) for i in range(0, self.shape[0], _DIAGONAL_TILE))
-        tiles = (without_mask(self.source[span, span], self.name) for span in spans)
+        tiles = (self._values((span, span)) for span in spans)
         return np.concatenate([np.diagonal(tile).astype(self.dtype) for tile in tiles])
 
-    def _single_rows(self, indices: list[int]) -> list[Array]:
-        return [self.read(index, index + 1) for index in indices]
+    def affords_stripes(self) -> bool:
+        return self._chunks[0] * self.shape[1] * self.dtype.itemsize <= _MOST_READ_BYTES
 
-    def _chunk_rows(self) -> int | None:
-        chunks = getattr(self.source, "chunks", None)
-        length = chunks[int(self.flipped)] if isinstance(chunks, tuple) else None
-        return length if isinstance(length, int) else None
 
-    def _affords(self, rows: int) -> bool:
-        return rows * self.shape[1] * self.dtype.itemsize <= _MOST_READ_BYTES
+def _turned(base: SlicedOperand) -> Operand:
+    return SlicedOperand(_Panels(base), base.name)
+
+
+class _Panels:
+    """The adjoint of `base` in a temporary file: a few columns at a time, each lot by rows."""
+
+    def __init__(self, base: SlicedOperand) -> None:
+        self.shape, self.dtype = base.shape[::-1], base.dtype
+        self.spans = base.row_ranges(max(base._chunks[0], _READ_ENTRIES // base.shape[1]))
+        self.file = ScratchArray(self.dtype)
+        for span in self.spans:
+            self.file.append(adjoint(base.read(*span)).ravel())
+
+    def __getitem__(self, span: slice) -> Array:
+        start, stop, _ = span.indices(self.shape[0])
+        rows = np.empty((stop - start, self.shape[1]), self.dtype)
+        for low, high in self.spans:
+            offset, width = low * self.shape[0], high - low
+            panel = self.file[offset + start * width : offset + stop * width]
+            rows[:, low:high] = panel.reshape(-1, width)
+        return rows

@@ -10,7 +10,7 @@ def bare_array(labelled: Any) -> Any:
     variable = getattr(labelled, "variable", labelled)
     # Data that waits in a file is behind one of xarray's own wrappers, which `data` would load.
     is_wrapped = type(variable._data).__module__.startswith("xarray.")
-    if is_wrapped and not variable._in_memory and variable.ndim == 2:
+    if is_wrapped and not variable._in_memory and variable.ndim >= 2:
         return _Unloaded(variable)
     return variable.data
 

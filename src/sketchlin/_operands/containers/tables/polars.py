@@ -1,4 +1,4 @@
-"""Polars DataFrames."""
+"""Polars DataFrames and LazyFrames."""
 
 import sys
 from typing import Any
@@ -7,11 +7,23 @@ import numpy as np
 
 from sketchlin._linalg.types import Array
 from sketchlin._operands.base import Operand
+from sketchlin._operands.containers.disk.scratch import ScratchArray
 from sketchlin._operands.containers.frame import Column, columns_operand
+from sketchlin._operands.containers.sliced import SlicedOperand
 
 
 def polars_operand(frame: Any, name: str) -> Operand:
     return columns_operand([_column(series) for series in frame.get_columns()], name)
+
+
+def lazy_polars_operand(query: Any, name: str) -> Operand:
+    """Runs the query once, into a temporary file: a second run may order its rows otherwise."""
+    empty = polars_operand(query.clear().collect(), name)
+    rows = ScratchArray(empty.dtype, empty.shape[1:])
+    for batch in query.collect_batches() if empty.shape[1] else ():
+        for block, _ in polars_operand(batch, name).blocks():
+            rows.append(block)
+    return SlicedOperand(rows, name)
 
 
 def _column(series: Any) -> Column:

@@ -1,4 +1,6 @@
-"""NumPy's own tables: structured arrays, and arrays of objects."""
+"""NumPy's own tables: structured arrays, in memory or in a file, and arrays of objects."""
+
+from typing import Any
 
 from sketchlin._linalg.types import Array
 from sketchlin._operands.base import Operand
@@ -13,6 +15,18 @@ def records_operand(records: Array, name: str) -> Operand:
         )
     rows, fields = records.reshape(-1), records.dtype.names or ()
     return columns_operand([array_column(field, rows[field]) for field in fields], name)
+
+
+class StoredRecords:
+    """Records in a file, such as an HDF5 compound data set, as a source of rows."""
+
+    def __init__(self, records: Any, name: str) -> None:
+        self.records, self.name = records, name
+        empty = records_operand(records[:0], name)
+        self.shape, self.dtype = (records.shape[0], empty.shape[1]), empty.dtype
+
+    def __getitem__(self, rows: slice) -> Array:
+        return records_operand(self.records[rows], self.name).whole()
 
 
 def objects_operand(array: Array, name: str) -> Operand:

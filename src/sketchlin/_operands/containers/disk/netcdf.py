@@ -1,0 +1,15 @@
+"""netCDF4 variables, which mask their fill values and unpack themselves as they are read."""
+
+from typing import Any
+
+
+class NetCDFSource:
+    def __init__(self, variable: Any) -> None:
+        self.variable, self.shape = variable, variable.shape
+        # The variable's own dtype is that of the packed values, before `scale_factor`.
+        self.dtype = variable[:1, :1].dtype
+        chunking = variable.chunking()
+        self.chunks = tuple(chunking) if isinstance(chunking, list) else None
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.variable[key]

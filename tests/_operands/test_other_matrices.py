@@ -1,0 +1,56 @@
+"""pydata's sparse arrays, and objects that only multiply."""
+
+from types import SimpleNamespace
+
+import anndata
+import numpy as np
+import pytest
+import scipy.sparse
+import sparse
+import xarray as xr
+
+import sketchlin as sl
+from sketchlin._operands import as_operand
+
+
+@pytest.mark.parametrize("kind", [sparse.COO, sparse.GCXS, sparse.DOK])
+def test_pydata_sparse_is_as_scipys(rng, kind):
+    A = rng.poisson(0.5, (30, 9)).astype("f4")
+    array = kind.from_scipy_sparse(scipy.sparse.csr_matrix(A))
+    assert as_operand(array).is_sparse
+    np.testing.assert_allclose(sl.svd(array, 2).s, sl.svd(A, 2).s, rtol=1e-3)
+
+
+def test_pydata_sparse_inside_xarray_stays_sparse():
+    operand = as_operand(xr.DataArray(sparse.COO.from_scipy_sparse(scipy.sparse.eye(3))))
+    assert operand.is_sparse
+    np.testing.assert_array_equal(operand.whole(), np.eye(3))
+
+
+@pytest.mark.parametrize("fill", [1.0, np.nan])
+def test_another_fill_value_is_refused(fill):
+    with pytest.raises(ValueError, match=f"fill_value={fill}"):
+        sl.svd(sparse.full((3, 3), fill), 1)
+
+
+def test_integer_duplicates_do_not_overflow():
+    values, zeros = np.uint8([200, 200]), [0, 0]
+    parts = values, zeros, [0, 2]
+    for matrix in (
+        scipy.sparse.coo_array((values, (zeros, zeros))),
+        scipy.sparse.csc_array(parts),
+        scipy.sparse.bsr_array((values[:, None, None], *parts[1:])),
+        anndata.AnnData(scipy.sparse.csr_matrix(parts)),
+        sparse.COO([zeros, zeros], values, (1, 1), has_duplicates=False),
+    ):
+        assert sl.svd(matrix, 1).s == pytest.approx([400])
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_an_object_with_shape_matvec_and_rmatvec(rng, seed, dtype):
+    A = rng.standard_normal((40, 24)).view(dtype)
+    duck = SimpleNamespace(shape=A.shape, matvec=A.dot, rmatvec=A.conj().T.dot)
+    np.testing.assert_allclose(sl.svd(duck, 3, rng=seed).s, sl.svd(A, 3).s, rtol=1e-3)
+    del duck.rmatvec
+    with pytest.raises(TypeError, match="rmatvec"):
+        sl.svd(duck, 3, method="krylov")
