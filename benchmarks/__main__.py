@@ -8,7 +8,16 @@ from benchmarks.report import publish
 from benchmarks.selection import NoSuchRow
 
 # Each is a module whose `main()` returns a `Section`; the page has them in this order.
-BENCHMARKS = ("svd", "workloads", "sketches", "kernels", "large_data", "calibration", "sweep")
+BENCHMARKS = (
+    "svd",
+    "workloads",
+    "sketches",
+    "kernels",
+    "large_data",
+    "backed",
+    "calibration",
+    "sweep",
+)
 # Their `main` takes the text that a row's label must contain.
 SELECTABLE = ("workloads", "sweep")
 
