@@ -19,8 +19,8 @@ from sketchlin._solvers.finish import is_resolved, orthonormal_rows
 from sketchlin._solvers.options import check_options
 from sketchlin.lowrank.decomposition import Decomposition, decompose
 
-# Asymmetry up to this share of the norm is taken for rounding, perhaps of an earlier precision.
-_ASYMMETRY = 1e-6
+# Asymmetry up to this share of the norm is rounding: any dtype may hold single-precision results.
+_ASYMMETRY = 100 * epsilon(np.dtype(np.float32))
 _SYMMETRY_PROBES = 2
 
 
@@ -125,7 +125,7 @@ def _eigenpairs(
         basis = np.concatenate([basis, orthonormalize(extra, generator, against=basis)[0]])
     projected = basis @ np.asarray(operand.times(basis))
     asymmetry = np.abs(projected / 2 - adjoint(projected) / 2).max()
-    if asymmetry > max(_ASYMMETRY, 100 * epsilon(operand.dtype)) * found.s[0]:
+    if asymmetry > _ASYMMETRY * found.s[0]:
         raise ValueError("M is not symmetric or Hermitian; pass (M + M.conj().T) / 2, or use svd.")
     values, rotation = descending_eigh(projected / 2 + adjoint(projected) / 2)
     leading = np.argsort(-np.abs(values), kind="stable")[:rank]

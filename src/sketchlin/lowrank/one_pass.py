@@ -10,6 +10,7 @@ from sketchlin._linalg.small import sign_factors, thin_svd
 from sketchlin._linalg.types import Array, DType, Matrix, double_dtype, epsilon, real_dtype
 from sketchlin._operands import Operand, as_operand, blocks
 from sketchlin._operands.columns import check_same_columns
+from sketchlin._operands.moments import spreads
 from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin._operands.progress import read_stream
 from sketchlin._operands.views.rescaled import largest_entry, rescaled, unit_exponent
@@ -62,9 +63,10 @@ class OnePassPCA:
             check_same_columns(operand, len(self._mean), self.column_names, "A block of X")
         if operand.shape[0] == 0:
             return
+        scatter = self._scatter or scatter_for(d, self.size, by_qr=self.by_qr)
         self._set_exponent(operand)
         if self._scatter is None:
-            self._scatter = scatter_for(d, self.size, by_qr=self.by_qr)
+            self._scatter = scatter
             self._varies = np.zeros(d, bool)
             self._origin, self._mean, self._squares = np.zeros(d), np.zeros(d), np.zeros(d)
         self.column_names = self.column_names or operand.column_names
@@ -120,24 +122,26 @@ class OnePassPCA:
         shape = self.n_rows, len(self._mean)
         check_rank_fits(goal, shape, Options(tol, "auto"))
         freedom = max(self.n_rows - 1, 1)
-        spread = np.ones(shape[1])
+        mean, spread = self._origin + self._mean, np.ones(shape[1])
         if scale:
             if len(lost := np.flatnonzero(self._varies & (self._squares < _LEAST_SQUARES))):
                 raise ValueError(
                     f"Column {lost[0]} of X is too small beside the others to scale in one pass; "
                     "multiply it by a constant, or pass X as an array."
                 )
-            spread = np.where(self._squares > 0, np.sqrt(self._squares / freedom), 1.0)
+            spread = spreads(np.sqrt(self._squares), mean, self.n_rows, self.dtype)
         total = float(np.sum(self._squares / spread**2))
 
-        B, bound = self._scatter.factor(spread, goal)
+        B, errors = self._scatter.factor(spread, goal)
+        bound = float(np.max(errors))
         _, s, Vh = thin_svd(np.pad(B, ((0, max(0, goal.rank - len(B))), (0, 0))))
         eps = epsilon(self.dtype)
         rounding = 8 * epsilon(s.dtype) + (FLOOR * eps) ** 2
         wanted = goal.rank_for(s**2, total * (1 - rounding), min(shape))
         s, Vh, dropped = s[:wanted], Vh[:wanted], s[wanted:]
         slack = Tolerance(tol or 0.0, eps).slack(s**2, s[0] ** 2)
-        converged = tol is not None and tol >= eps and len(s) == wanted and bound <= slack[-1]
+        is_within = len(s) == wanted and (np.resize(errors, wanted) <= slack).all()
+        converged = tol is not None and tol >= eps and is_within
         tail = total - float(s @ s) if bound else float(dropped @ dropped)
         if self._scatter.method == "exact":  # Below the bound, that difference is rounding.
             tail = max(tail, bound)
@@ -158,7 +162,7 @@ class OnePassPCA:
             components=(Vh * sign_factors(Vh)[:, None]).astype(self.dtype),
             singular_values=np.ldexp(s, unit).astype(real),
             explained_variance_ratio=(s**2 / (total or 1.0)).astype(real),
-            mean=rescaled(self._origin + self._mean, exponent).astype(self.dtype),
+            mean=rescaled(mean, exponent).astype(self.dtype),
             scale=spread.astype(real) if scale else None,
             whiten=whiten,
             n_rows=self.n_rows,

@@ -7,11 +7,11 @@ import numpy as np
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.small import adjoint
-from sketchlin._linalg.types import Array, Matrix, Rows, epsilon
+from sketchlin._linalg.types import Array, Matrix, Rows
 from sketchlin._operands import Block, Operand, as_operand, blocks, show_progress
 from sketchlin._operands.columns import check_same_columns
 from sketchlin._operands.views.standardized import standardized
-from sketchlin._solvers.accuracy import PROMISED_FLOOR
+from sketchlin.lowrank.svd_result import above_rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +78,8 @@ class PCAResult(Summarized):
     def transform(self, X: Matrix, *, progress: bool = False) -> Rows:
         """The scores of `X`, of shape (m, k), or (k,) for one row. Sparse data stays sparse.
 
-        With `whiten`, a component without variance gives zeros. A Dask array gives a Dask array.
+        With `whiten`, a component gives zeros if the rounding of the columns that it draws on could
+        cause its variance. A Dask array gives a Dask array.
         """
         operand = self._standardized(X)
         weights = self.components
@@ -117,13 +118,9 @@ class PCAResult(Summarized):
     def _whitening(self) -> Array:
         deviations = self._deviations
         # Data far from the origin was rounded at that size, which leaves a false variance.
-        offset = np.abs(self.components) @ np.abs(
-            self.mean / (1 if self.scale is None else self.scale)
-        )
-        noise = epsilon(deviations.dtype) * (PROMISED_FLOOR * deviations[0] + offset / 2)
-        factors: Array = np.divide(
-            1, deviations, out=np.zeros_like(deviations), where=deviations > noise
-        )
+        offsets = np.abs(self.mean / (1 if self.scale is None else self.scale))
+        varies = above_rounding(deviations, self.components, offsets)
+        factors: Array = np.divide(1, deviations, out=np.zeros_like(deviations), where=varies)
         return factors
 
     def _summary(self) -> dict[str, object]:

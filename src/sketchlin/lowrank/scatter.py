@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory
-from sketchlin._linalg.small import adjoint, partial_eigh, triangle
+from sketchlin._linalg.small import adjoint, descending_eigh, partial_eigh, thin_svd, triangle
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import blocks
 from sketchlin._solvers.accuracy import GRAM_NOISE, Goal
@@ -15,6 +15,8 @@ _WIDEST_TRIANGLE = 128
 _WIDEST_GRAM = 4096
 # Rows gathered before an update, whose cost for one row is hardly less than for this many.
 _BATCH = 256
+# A squared value this many times its error is good to the default tolerance.
+_RESOLVED = 1e4
 
 
 class Scatter(Protocol):
@@ -22,8 +24,8 @@ class Scatter(Protocol):
 
     def update(self, rows: Array) -> None: ...
 
-    def factor(self, spread: Array, goal: Goal) -> tuple[Array, float]:
-        """B for A's columns divided by `spread`, and a bound on its squared values' errors."""
+    def factor(self, spread: Array, goal: Goal) -> tuple[Array, Array | float]:
+        """B for A's columns over `spread`, and its squared values' errors: one bound, or each's."""
 
 
 def scatter_for(width: int, size: int | None, *, by_qr: bool) -> Scatter:
@@ -68,17 +70,32 @@ class _GramSum:
     def _plus(self, rows: Array) -> Array:
         return blocks.gram(rows) if self.sum is None else self.sum + blocks.gram(rows)
 
-    def factor(self, spread: Array, goal: Goal) -> tuple[Array, float]:
+    def factor(self, spread: Array, goal: Goal) -> tuple[Array, Array | float]:
         if self.sum is None:
             return self.waiting / spread, 0.0
-        values, vectors = partial_eigh(
-            self._plus(self.waiting) / spread / spread[:, None],
-            goal.rank if goal.tail_share is None else None,
-        )
-        noise = GRAM_NOISE * epsilon(values.dtype) * float(values[0])
-        # Whitening would blow rounding errors up into components.
-        B = np.sqrt(np.where(values > noise, values, 0))[:, None] * adjoint(vectors)
-        return B, 2 * noise
+        gram = self._plus(self.waiting) / spread / spread[:, None]
+        B, error = _root(*partial_eigh(gram, goal.rank if goal.tail_share is None else None))
+        squares = np.vecdot(B, B).real
+        last = goal.rank_for(squares, float(gram.trace().real), len(B)) - 1
+        return (B, error) if squares[last] >= _RESOLVED * error else _root_by_column(gram)
+
+
+def _root(values: Array, vectors: Array) -> tuple[Array, float]:
+    """B from the eigenpairs of BᴴB, and a bound on the error in its squared values."""
+    noise = GRAM_NOISE * epsilon(values.dtype) * float(values[0])
+    # Whitening would blow rounding errors up into components.
+    return np.sqrt(np.where(values > noise, values, 0))[:, None] * adjoint(vectors), 2 * noise
+
+
+def _root_by_column(gram: Array) -> tuple[Array, Array]:
+    """Slower, but it keeps columns in small units: each entry errs only with its own columns."""
+    norms = np.sqrt(gram.diagonal().real)
+    units = np.where(norms > 0, norms, 1)
+    B, error = _root(*descending_eigh(gram / units / units[:, None]))
+    _, s, Vh = thin_svd(B[B.any(axis=1)] * norms)
+    errors = np.full(len(gram), error * norms.max() ** 2)
+    errors[: len(s)] = error * np.abs(Vh) ** 2 @ norms**2
+    return s[:, None] * Vh, errors
 
 
 class _Sketched:

@@ -9,8 +9,9 @@ import scipy.sparse
 
 from sketchlin._linalg.checks import check_finite, check_fits_in_memory
 from sketchlin._linalg.display import Summarized
+from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.small import adjoint
-from sketchlin._linalg.types import Array, Matrix, Rows, epsilon, floating_dtype
+from sketchlin._linalg.types import Array, Matrix, Rows, double_dtype, epsilon, floating_dtype
 from sketchlin._operands.masked import without_mask
 from sketchlin._solvers.accuracy import PROMISED_FLOOR
 
@@ -75,7 +76,7 @@ class SVDResult(Summarized):
     def solve(self, b: Matrix) -> Array:
         """Apply the pseudo-inverse: the shortest x that minimises ‖U diag(s) Vh x − b‖.
 
-        Singular values at the level of rounding count as zero.
+        A singular value counts as zero if the rounding of the columns it draws on could cause it.
 
         Parameters
         ----------
@@ -87,7 +88,7 @@ class SVDResult(Summarized):
         """
         b = _vectors("b", b, self.shape[0], axis=0)
         weights = np.asarray(b.T.conj() @ self.U).conj()
-        is_signal = self.s > PROMISED_FLOOR * epsilon(self.s.dtype) * self.s[0]
+        is_signal = above_rounding(self.s, self.Vh)
         weights = np.divide(weights, self.s, out=np.zeros_like(weights), where=is_signal)
         x: Array = adjoint(self.Vh) @ weights.T
         return x
@@ -102,6 +103,13 @@ class SVDResult(Summarized):
     def _summary(self) -> dict[str, object]:
         shown = ("shape", "rank", "s", "error", "converged", "method", "passes")
         return {name: getattr(self, name) for name in shown}
+
+
+def above_rounding(s: Array, Vh: Array, offsets: Array | float = 0.0) -> Array:
+    """Which values are safe to divide by: neither the data's rounding nor the solver's."""
+    of_solver = PROMISED_FLOOR * epsilon(double_dtype(s.dtype)) * float(s[0])
+    above: Array = s > np.maximum(rounding_floor(s, Vh, s.dtype, offsets), of_solver)
+    return above
 
 
 def _vectors(name: str, given: Any, length: int, axis: int) -> Any:
