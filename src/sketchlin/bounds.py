@@ -16,8 +16,9 @@ def jl_dimension(n_points: int, eps: float, *, failure_probability: float | None
     """The projection size that keeps all squared distances between points within 1 ± eps.
 
     One pair leaves that band with probability at most 2 exp(−size (ε²/2 − ε³/3) / 2). That is
-    proved for Gaussian and Achlioptas projections; the default sparse one and the Hadamard one
-    match it in practice.
+    proved for Gaussian and Achlioptas projections. A sparse one matches it in practice with
+    ``max(4, 1.5 * log(n_points)) / eps`` non-zeros a column, and a Hadamard one at twice the size;
+    ``project(X, eps=eps)`` sees to both. Less is too little if rows differ in only a few entries.
 
     Parameters
     ----------

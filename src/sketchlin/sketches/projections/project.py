@@ -1,6 +1,8 @@
 """Choose a projection by name, and the one-call `project`."""
 
-from sketchlin._linalg.checks import check_choice
+import math
+
+from sketchlin._linalg.checks import check_choice, warn_not_converged
 from sketchlin._linalg.types import Matrix, Rows, Seed
 from sketchlin._operands import as_operand
 from sketchlin.bounds import jl_dimension
@@ -9,13 +11,16 @@ from sketchlin.sketches.projections.hadamard import HadamardProjection
 from sketchlin.sketches.projections.linear import Projection
 from sketchlin.sketches.projections.sparse import SparseProjection
 
-__all__ = ["Projection", "as_projection", "project"]
+__all__ = ["Projection", "as_projection", "project", "projection_for_distances"]
 
 _BY_NAME: dict[str, type[GaussianProjection | SparseProjection | HadamardProjection]] = {
     "gaussian": GaussianProjection,
     "sparse": SparseProjection,
     "hadamard": HadamardProjection,
 }
+# Rows that differ in an aligned group of 4 or 8 entries reach only a few of a Hadamard transform's
+# outputs, so their distance varies about twice as much as under a Gaussian S.
+_HADAMARD_MARGIN = 2
 
 
 def as_projection(sketch: str | Projection, size: int, rng: Seed) -> Projection:
@@ -30,6 +35,22 @@ def as_projection(sketch: str | Projection, size: int, rng: Seed) -> Projection:
     return _BY_NAME[check_choice("sketch", sketch, _BY_NAME)](size, rng=rng)
 
 
+def projection_for_distances(sketch: str, n_points: int, eps: float, rng: Seed) -> Projection:
+    """A projection of the named kind that keeps the squared distances of any points to 1 ± eps."""
+    size = jl_dimension(n_points, eps)
+    if sketch == "sparse":
+        return SparseProjection(size, nonzeros=_nonzeros_for(n_points, eps), rng=rng)
+    return as_projection(sketch, size * (_HADAMARD_MARGIN if sketch == "hadamard" else 1), rng)
+
+
+def _nonzeros_for(n_points: int, eps: float) -> int:
+    """Each place that two columns of S share moves a distance of one-hot rows by 1 / nonzeros.
+
+    With this many, enough shared places to leave the band are rarer than a Gaussian S's failures.
+    """
+    return math.ceil(max(4, 1.5 * math.log(n_points)) / eps)
+
+
 def project(
     X: Matrix,
     size: int | None = None,
@@ -42,7 +63,8 @@ def project(
     """Shorten each row of `X` by a random projection, nearly keeping the distances between rows.
 
     To map later data into the same space, pass the same integer `rng` and `size`, or keep a
-    projection object and call its `project` method.
+    projection object and call its `project` method. A sparse projection made for `eps` is denser
+    than one made for a `size`, and so is another map.
 
     Parameters
     ----------
@@ -52,7 +74,9 @@ def project(
         The number of columns to keep. Squared distances change by about ``sqrt(2 / size)``.
     eps : float in (0, 1), optional
         Instead of `size`, take ``jl_dimension(n, eps)`` columns, which aims to keep all squared
-        distances within a factor 1 ± eps.
+        distances within a factor 1 ± eps. So that this holds for sparse rows too, "sparse" then
+        has ``nonzeros=ceil(max(4, 1.5 * log(n)) / eps)``, and "hadamard" takes twice the
+        columns, or warns if `X` has fewer.
     sketch : {"sparse", "hadamard", "gaussian"} or projection
         The kind of projection. An object brings its own size and seed.
     rng : None, int, SeedSequence or Generator
@@ -89,7 +113,30 @@ def project(
         size = sketch.size
     if size is None:
         raise ValueError("size=None and eps=None leave the size open; pass one of them.")
+    if eps is not None:
+        n, d = operand.shape
+        if isinstance(sketch, str) and (sketch != "hadamard" or _HADAMARD_MARGIN * size <= d):
+            sketch = projection_for_distances(sketch, n, eps, rng)
+        sketch = as_projection(sketch, size, rng)
+        if lack := _lack(sketch, n, eps):
+            warn_not_converged(
+                f"sketch may not keep the distances of sparse rows within eps={eps!r}: that takes "
+                f"{lack}. Pass sketch='sparse'."
+            )
     return as_projection(sketch, size, rng).project(operand, progress=progress)
+
+
+def _lack(sketch: Projection, n: int, eps: float) -> str | None:
+    """What `sketch` would need in order to keep the distances of any n points."""
+    if isinstance(sketch, HadamardProjection):
+        size = _HADAMARD_MARGIN * jl_dimension(n, eps)
+        return f"size={size}" if sketch.size < size else None
+    if not isinstance(sketch, SparseProjection):
+        return None
+    nonzeros = min(_nonzeros_for(n, eps), sketch.size)
+    # Achlioptas's proof reaches down to a density of a third.
+    is_short = sketch.nonzeros < nonzeros if sketch.density is None else sketch.density < 1 / 3
+    return f"nonzeros={nonzeros}" if is_short else None
 
 
 def _size_for(eps: float, n: int, d: int) -> int:

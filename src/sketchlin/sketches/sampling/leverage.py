@@ -7,7 +7,7 @@ import numpy as np
 from sketchlin._linalg.checks import check_integer
 from sketchlin._linalg.streams import RandomStream
 from sketchlin._linalg.types import Array, DType, Matrix, Rows, Seed, real_dtype
-from sketchlin._operands import Block, as_operand, show_progress
+from sketchlin._operands import Block, Operand, as_operand, show_progress
 from sketchlin.sketches.projections.project import Projection, as_projection
 from sketchlin.sketches.sampling.leverage_bases import exact_scorer, sketch_size, sketched_scorer
 from sketchlin.sketches.sampling.pool import Pool
@@ -33,7 +33,7 @@ def leverage_scores(
         Dense, sparse, on disk or in Dask.
     rank : int, optional
         Use only the leading `rank` singular vectors. By default, use all whose singular value is
-        above rounding error.
+        above the rounding of the columns that it draws on, so their units do not matter.
     sketch : None, {"sparse", "hadamard", "gaussian"} or projection
         None gives exact scores, in O(n d²) time and O(d²) memory, with d the shorter side.
         Otherwise they are estimated from that kind of sketch, typically within 10 to 20%. That
@@ -46,7 +46,8 @@ def leverage_scores(
     Returns
     -------
     ndarray of shape (n,)
-        Scores from 0 to 1, which sum to the rank; a lazy Dask array for Dask input.
+        Scores from 0 to 1, which sum to the rank. For Dask input, a Dask array; a lazy one without
+        `sketch`.
 
     Examples
     --------
@@ -59,6 +60,8 @@ def leverage_scores(
     operand = as_operand(A)
     if rank is not None:
         rank = check_integer("rank", rank, most=min(operand.shape))
+    dtype = real_dtype(operand.dtype)
+    operand.check_output_fits(1, dtype, "sample the rows with LeverageSampler instead")
     with show_progress(progress, "leverage_scores"):
         if sketch is None:
             scorer = exact_scorer(operand, rank)
@@ -69,7 +72,28 @@ def leverage_scores(
         def fill(block: Block, start: int, out: Array) -> None:
             out[:] = scorer(block, start)
 
-        return operand.map_rows(fill, None, real_dtype(operand.dtype))
+        scores = operand.map_rows(fill, None, dtype)
+        if sketch is not None and scorer.rank:
+            scores = operand.keep(scores)
+            scores *= _factor_to_sum(as_operand(scores[:, None]), scorer.rank)
+        return np.minimum(scores, 1)
+
+
+def _factor_to_sum(scores: Operand, rank: int) -> float:
+    """The c at which min(c × score, 1) sums to `rank`. Each kind of sketch has its own bias."""
+
+    def merge(earlier: Array, later: Array) -> Array:
+        """In ascending order: the largest scores, which c might cap, after the sum of the rest."""
+        values = np.sort(np.concatenate([earlier[1:], later[1:]]))
+        rest = max(len(values) - rank, 0)
+        return np.append(earlier[0] + later[0] + values[:rest].sum(), values[rest:])
+
+    found = scores.fold(
+        lambda: np.zeros(1), lambda state, block, _: merge(state, np.append(0.0, block)), merge
+    )
+    # Were all but the first j of the largest capped, the others would have to sum to j.
+    sums = np.cumsum(found)[1:]
+    return float(np.max(np.arange(1, rank + 1) / np.where(sums > 0, sums, np.inf)))
 
 
 class LeverageSampler(SampledRows):
@@ -135,7 +159,7 @@ class LeverageSampler(SampledRows):
                 operand,
                 self._stream,
                 0,
-                lambda block, start: np.sqrt(scorer(block, start)),
+                lambda block, start: np.sqrt(np.minimum(scorer(block, start), 1)),
             )
         vars(self).update(_state=pool, _n_rows=n)
         return self

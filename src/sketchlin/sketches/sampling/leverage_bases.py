@@ -1,22 +1,21 @@
 """Find W such that AW has orthonormal columns; a row's leverage is then ‖aᵢW‖²."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Protocol
 
 import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory
+from sketchlin._linalg.rounding import ROUNDINGS, rounding_floor
 from sketchlin._linalg.small import adjoint, descending_eigh, thin_svd, triangle
 from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._operands import Block, Operand, blocks
-from sketchlin._operands.views.rescaled import rescaled, within_range
+from sketchlin._operands.passes import BLOCK_ENTRIES
+from sketchlin._operands.standardization import Standardization
+from sketchlin._operands.views.rescaled import is_moderate, rescaled, within_range
 from sketchlin.sketches.projections import products
 from sketchlin.sketches.projections.gaussian import GaussianProjection
 from sketchlin.sketches.projections.linear import Projection
-
-#: The scores of a block's rows, given the index of the first.
-Scorer: TypeAlias = Callable[[Block, int], Array]
 
 # A Gram matrix gives scores to about epsilon divided by its reciprocal condition number.
 _LEAST_GRAM_RATIO = 1e-5
@@ -26,23 +25,50 @@ _ESTIMATE_WIDTH = 256
 _PRODUCT_ENTRIES = 2**19
 
 
+class Scorer(Protocol):
+    @property
+    def rank(self) -> int:
+        """What the true scores sum to."""
+
+    def __call__(self, block: Block, start: int) -> Array:
+        """The scores of a block's rows, given the index of the first. Estimates may exceed 1."""
+
+
 def sketch_size(width: int, rank: int | None) -> int:
     """Rows enough for scores within about 10%."""
     return 2 * width + 512 if rank is None else 2 * rank + 10
 
 
 def exact_scorer(operand: Operand, rank: int | None) -> Scorer:
-    operand, exponent, _ = within_range(operand)
     flipped = operand.adjoint() if operand.shape[0] < operand.shape[1] else None
     tall = flipped or operand
-    shape = min(tall.shape), tall.shape[1]
-    remedy = "pass a rank, and for leverage_scores also sketch='sparse'"
-    check_fits_in_memory("Exact leverage scores", (4, *shape), np.float64, remedy)
-    values, Vh = _right_factors(tall)
-    count = _usable(values, rank, operand)
-    if flipped:  # These are the left singular vectors of the wide matrix.
-        return _Listed(np.minimum(1.0, np.linalg.norm(Vh[:count], axis=0) ** 2))
-    return _Whitened(Vh[:count] / values[:count, None], exponent)
+    _check_fits("Exact leverage scores", min(tall.shape), tall.shape[1])
+    tall, exponent, _ = within_range(tall)
+    if flipped:
+        return _listed(operand, tall, rank)
+    values, Vh, units = _right_factors(tall, any_units=rank is None)
+    kept = _usable(values, Vh, rank, tall)
+    return _Whitened(Vh[kept] / values[kept, None] / units, exponent, len(kept))
+
+
+def _listed(wide: Operand, flipped: Operand, rank: int | None) -> Scorer:
+    """From the left singular vectors of a wide matrix, which are the right ones of its adjoint."""
+    values, Uh, _ = _right_factors(flipped)
+    kept = _usable(values, None, rank, flipped)
+    if len(kept) < len(values[:rank]):  # One large column may be hiding the others.
+        if rank is not None:
+            Vh = adjoint(np.asarray(flipped.times(Uh[:rank])))
+            Vh /= np.where(values[:rank] > 0, values[:rank], 1)[:, None]
+            kept = _usable(values[:rank], Vh, rank, flipped)
+        elif alike := Standardization(wide, "A", scale=True).operand.adjoint():
+            values, Uh, _ = _right_factors(alike)
+            kept = _usable(values, None, rank, flipped)
+    return _Listed(np.linalg.norm(Uh[kept], axis=0) ** 2, len(kept))
+
+
+def _check_fits(what: str, rows: int, columns: int) -> None:
+    remedy = "pass a small rank, and for leverage_scores also sketch='sparse'"
+    check_fits_in_memory(what, (4, rows, columns), np.float64, remedy)
 
 
 def sketched_scorer(operand: Operand, rank: int | None, projection: Projection) -> Scorer:
@@ -55,18 +81,40 @@ def sketched_scorer(operand: Operand, rank: int | None, projection: Projection) 
             f"sketch has size={size}, too small to see {rank or d} directions; "
             f"pass one of size at least {least}, and preferably {sketch_size(d, rank)}."
         )
+    _check_fits(f"Leverage scores from a sketch of size {size:,}", size, d)
     operand, exponent, _ = within_range(operand)
-    B = products.shorten_columns(projection._random_matrix(n), operand)
-    B = B.astype(double_dtype(B.dtype), copy=False)
+    B = _double_sketch(operand, projection)
     if rank is not None:
-        return _Whitened(_leading_basis(operand, B, rank), exponent)
-    _, values, Vh = thin_svd(triangle(B))
-    count = _usable(values, None, operand)
-    # The inverse of a sketched Gram matrix is too large by size / (size − rank − 1) on average.
-    Wh = Vh[:count] / values[:count, None] * np.sqrt(1 - (count + 1) / size)
+        Wh = _leading_basis(operand, B, rank)
+        return _Whitened(Wh, exponent, len(Wh))
+    values, Vh, units = _triangle_factors(triangle(B), any_units=True)
+    kept = _usable(values, Vh, None, operand)
+    count = len(kept)
+    # The inverse of a Gaussian sketch's Gram matrix is too large by size / (size − rank − 1).
+    Wh = Vh[kept] / values[kept, None] / units * np.sqrt(1 - (count + 1) / size)
     if count > 2 * _ESTIMATE_WIDTH:
         Wh = GaussianProjection(_ESTIMATE_WIDTH, rng=projection._stream.key).fit(Wh).matrix
-    return _Whitened(Wh, exponent)
+    return _Whitened(Wh, exponent, count)
+
+
+def _double_sketch(operand: Operand, projection: Projection) -> Array:
+    """SA in double precision: the rounding of long sums in single would pass for directions."""
+    (n, d), size, dtype = operand.shape, projection.size, double_dtype(operand.dtype)
+    S = projection._random_matrix(n)
+    if dtype == operand.dtype:
+        return products.shorten_columns(S, operand)
+    step = max(size, 4 * BLOCK_ENTRIES // operand.row_entries)
+
+    def add(total: Array | None, block: Block, start: int) -> Array:
+        total = np.zeros((size, d), dtype) if total is None else total
+        for low in range(0, block.shape[0], step):
+            products.add_product(S, block[low : low + step], start + low, total)
+        return total
+
+    def transposed() -> Array:
+        return np.asarray(projection.operator(n).rmatmat(np.eye(size, dtype=operand.dtype)))
+
+    return operand.left_times_implicit(add, transposed).astype(dtype, copy=False)
 
 
 def _leading_basis(operand: Operand, B: Array, rank: int) -> Array:
@@ -74,35 +122,53 @@ def _leading_basis(operand: Operand, B: Array, rank: int) -> Array:
     Vh = thin_svd(B)[2]
     for _ in range(_POWER_STEPS):
         Vh = thin_svd(operand.gram_times(Vh).astype(B.dtype, copy=False))[2]
-    values, rotation = _right_factors(operand, Vh)
-    count = _usable(values, rank, operand)
-    Wh: Array = rotation[:count] @ Vh / values[:count, None]
+    values, rotation, _ = _right_factors(operand, Vh)
+    Vh = rotation @ Vh
+    kept = _usable(values, Vh, rank, operand)
+    Wh: Array = Vh[kept] / values[kept, None]
     return Wh
 
 
-def _right_factors(operand: Operand, Vh: Array | None = None) -> tuple[Array, Array]:
-    """The singular values and right vectors of A, or of ``A @ V``, in double precision."""
+def _right_factors(
+    operand: Operand, Vh: Array | None = None, *, any_units: bool = False
+) -> tuple[Array, Array, Array]:
+    """The singular values and right vectors of A, or of ``A @ V``, in double precision.
+
+    With `any_units`, they are those of the columns divided by the third result, which makes them
+    alike in size. The whole span is the same in any units.
+    """
     n, d = operand.shape
     if Vh is not None or n >= d:
         dtype = double_dtype(operand.dtype)
         gram = operand.gram(dtype) if Vh is None else operand.sum_images(Vh, blocks.gram)
-        squares, V = descending_eigh(gram)
-        if squares[-1] > _LEAST_GRAM_RATIO * squares[0]:
-            return np.sqrt(squares), adjoint(V)
-    return thin_svd(operand.triangle(Vh))[1:]
+        if is_moderate(gram.diagonal().real, dtype).all():
+            units = np.sqrt(gram.diagonal().real) if any_units else np.ones(len(gram))
+            squares, V = descending_eigh(gram / units / units[:, None])
+            if squares[-1] > _LEAST_GRAM_RATIO * squares[0]:
+                return np.sqrt(squares), adjoint(V), units
+    return _triangle_factors(operand.triangle(Vh), any_units=any_units)
 
 
-def _usable(values: Array, rank: int | None, operand: Operand) -> int:
-    """How many singular values stand above the rounding of the data and of the factorization."""
-    of_data = 4 * epsilon(operand.dtype) * np.linalg.norm(values)
+def _triangle_factors(R: Array, *, any_units: bool) -> tuple[Array, Array, Array]:
+    norms = np.linalg.norm(R, axis=0)
+    units = np.where(any_units & (norms > 0), norms, 1)
+    _, values, Vh = thin_svd(R / units)
+    return values, Vh, units
+
+
+def _usable(values: Array, Vh: Array | None, rank: int | None, operand: Operand) -> Array:
+    """The places of the values above the rounding of the data and of the factorization."""
+    of_any = ROUNDINGS * epsilon(operand.dtype) * np.linalg.norm(values)
+    of_data = of_any if Vh is None else rounding_floor(values, Vh, operand.dtype)
     of_factorization = epsilon(values.dtype) * max(operand.shape) * values[0]
-    return int(np.count_nonzero(values[:rank] > max(of_data, of_factorization)))
+    return np.flatnonzero((values > np.maximum(of_data, of_factorization))[:rank])
 
 
 @dataclass(frozen=True, eq=False)
 class _Whitened:
     Wh: Array
     exponent: int
+    rank: int
 
     def __call__(self, block: Block, start: int) -> Array:
         scores = np.empty(block.shape[0])
@@ -112,12 +178,13 @@ class _Whitened:
             part = rescaled(blocks.cast(block[low : low + step], Wh.dtype), self.exponent)
             image = blocks.times(part, Wh)
             scores[low : low + step] = np.vecdot(image, image).real
-        return np.minimum(scores, 1.0)
+        return scores
 
 
 @dataclass(frozen=True, eq=False)
 class _Listed:
     scores: Array
+    rank: int
 
     def __call__(self, block: Block, start: int) -> Array:
         return self.scores[start : start + block.shape[0]]
