@@ -17,6 +17,7 @@ class Hermitian:
 
     points: Operand
     entries: Entries
+    #: The precision in which the entries were computed; they may be stored in a higher one.
     dtype: DType
 
     @property

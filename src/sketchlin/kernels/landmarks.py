@@ -58,7 +58,7 @@ def choose_landmarks(
 def _most_useful(K: Hermitian, indices: Array, size: int, sample: Block, largest: float) -> Array:
     """The `size` landmarks that `sample` would miss most; or the first, if little error remains."""
     chosen = K.points.take_rows(indices)
-    pivots, weights = cholesky_weights(K.entries.against(chosen)(chosen))
+    pivots, weights = cholesky_weights(K.entries.against(chosen)(chosen), K.dtype)
     if len(pivots) < len(indices):
         return indices[:size]
     weights = weights.astype(double_dtype(weights.dtype)) * largest**0.5
@@ -96,7 +96,7 @@ def _pivots(
 
 
 def _residual_diagonal(K: Hermitian, indices: Array) -> Rows:
-    pivots, weights = cholesky_weights(K.crossing(indices))
+    pivots, weights = cholesky_weights(K.crossing(indices), K.dtype)
     entries, multiply = K.entries, multiplier(weights)
     columns = entries.against(K.points.take_rows(indices[pivots]))
 

@@ -23,6 +23,10 @@ _SLAB = 4096
 _INNER_PRODUCTS = 3
 
 
+class BeyondRoundingError(ValueError):
+    """K is further from semidefinite than rounding in the assumed precision explains."""
+
+
 @dataclass(frozen=True, eq=False)
 class FeatureMap:
     """Takes a point, or a row of a stored matrix, to its row of the factor.
@@ -107,21 +111,21 @@ def noise_level(size: int, dtype: DType) -> float:
     return 4 * math.sqrt(size) * epsilon(dtype)
 
 
-def cholesky_weights(W: Array) -> tuple[Array, Array]:
+def cholesky_weights(W: Array, precision: DType) -> tuple[Array, Array]:
     """The columns worth using, in pivot order, and upper triangular weights for them.
 
     The weights always have as many columns as `W`; those beyond its numerical rank are zero.
     Unlike W^-½, a triangle takes only half the arithmetic to apply.
     """
     dtype, size = W.dtype, len(W)
-    W, scale = _normalized(W)
-    floor = noise_level(size, dtype)
+    W, scale = _normalized(W, precision)
+    floor = noise_level(size, precision)
     with single_threaded_blas():  # SciPy's idle BLAS threads would hold up the pass that follows.
         lower, pivots = _pivoted_cholesky(W, floor)
         if len(pivots) < size:
             # Negative eigenvalues either disqualify W or show how noisy its entries are.
             values = np.linalg.eigvalsh(W)
-            _check_semidefinite(values, scale, dtype)
+            _check_semidefinite(values, scale, precision)
             lower, pivots = _pivoted_cholesky(W, max(floor, -4 * values[0]))
         rank = len(pivots)
         weights = np.zeros((max(rank, 1), size), dtype)
@@ -132,13 +136,15 @@ def cholesky_weights(W: Array) -> tuple[Array, Array]:
     return pivots, weights
 
 
-def truncated_weights(W: Array, rank: int, generator: np.random.Generator) -> Array:
+def truncated_weights(
+    W: Array, precision: DType, rank: int, generator: np.random.Generator
+) -> Array:
     """V Λ^-½ from the `rank` leading eigenpairs of `W` (Li, Kwok and Lu, 2010)."""
     dtype = W.dtype
-    W, scale = _normalized(W)
+    W, scale = _normalized(W, precision)
     values, vectors = leading_eigenpairs(W, rank, generator)
-    _check_semidefinite(values, scale, dtype)
-    noise = max(noise_level(len(W), dtype), epsilon(dtype) * values[0], -4 * values[-1])
+    _check_semidefinite(values, scale, precision)
+    noise = max(noise_level(len(W), precision), epsilon(precision) * values[0], -4 * values[-1])
     kept = min(rank, int(np.sum(values > noise)))
     weights = np.zeros((len(W), rank), dtype)
     weights[:, :kept] = vectors[:, :kept] / np.sqrt(values[:kept]) / math.sqrt(scale)
@@ -166,12 +172,12 @@ def _pivoted_cholesky(W: Array, floor: float) -> tuple[Array, Array]:
     return np.tril(lower[:rank, :rank]), pivots[:rank].astype(np.intp) - 1
 
 
-def _normalized(W: Array) -> tuple[Array, float]:
+def _normalized(W: Array, precision: DType) -> tuple[Array, float]:
     """`W` in double precision, exactly Hermitian and with largest entry 1; and the divisor."""
     scale = float(np.abs(W).max()) or 1.0
     scaled = W.astype(double_dtype(W.dtype)) / scale
-    if (gap := np.abs(scaled - adjoint(scaled)).max()) > math.sqrt(epsilon(W.dtype)):
-        raise ValueError(
+    if (gap := np.abs(scaled - adjoint(scaled)).max()) > math.sqrt(epsilon(precision)):
+        raise BeyondRoundingError(
             f"K is not symmetric (Hermitian): it differs from its transpose by {gap:.3g} of its "
             "largest entry. Pass (K + K.conj().T) / 2, or use svd."
         )
@@ -190,6 +196,6 @@ def check_residual(least: float, largest_diagonal: float, dtype: DType) -> None:
 
 
 def indefinite(evidence: str) -> ValueError:
-    return ValueError(
+    return BeyondRoundingError(
         f"K is not positive semidefinite: {evidence}. Use eigh for an indefinite matrix."
     )

@@ -1,20 +1,33 @@
 """The Nyström approximation, whose large parts are computed only when they are read."""
 
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_finite, check_real
+from sketchlin._linalg.checks import check_finite, check_real, warn_not_converged
 from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.small import adjoint, descending_eigh, thin_svd
-from sketchlin._linalg.types import Array, Matrix, Rows, double_dtype, epsilon, real_dtype
+from sketchlin._linalg.types import (
+    Array,
+    DType,
+    Matrix,
+    Rows,
+    double_dtype,
+    epsilon,
+    is_single,
+    real_dtype,
+)
 from sketchlin._operands import Operand, as_operand, blocks, show_progress
 from sketchlin._operands.columns import check_same_width
 from sketchlin._operands.signs import column_signs
 from sketchlin.kernels.functions import as_points, block_rows
-from sketchlin.kernels.nystrom_features import FeatureMap
+
+# Rounding a solution may move its product with the matrix by this share of b.
+_HARMLESS = 1e-3
 
 
 class _Deferred:
@@ -59,42 +72,71 @@ class NystromResult(Summarized):
         its spectral and Frobenius norms too. For a `LinearOperator` it is an estimate.
     """
 
-    landmarks: Array | None
-    _order: int
-    _mean_diagonal: float
-    _features: FeatureMap
+    landmarks: _Deferred = _Deferred()
+    _order: int = 0
+    _mean_diagonal: _Deferred = _Deferred()
+    _features: _Deferred = _Deferred()
     factor: _Deferred = _Deferred()
+
+    @classmethod
+    def _postponed(
+        cls, order: int, work: Callable[[], "NystromResult"], check_factor: Callable[[], None]
+    ) -> "NystromResult":
+        """The result of `work`, which is done only once a part of it is read."""
+        found = functools.cache(work)
+
+        def factor() -> Rows:
+            check_factor()
+            return found().factor
+
+        return cls(
+            lambda: found().landmarks,
+            order,
+            lambda: found()._mean_diagonal,
+            lambda: found()._features,
+            factor,
+        )
 
     @functools.cached_property
     def trace_error(self) -> float:
+        factor = as_operand(self.factor)
         if not self._mean_diagonal:
             return 0.0
         dtype, unit = double_dtype(self._features.weights.dtype), self._mean_diagonal**-0.5
-        captured = as_operand(self.factor).sum_blocks(
+        captured = factor.sum_blocks(
             lambda block, _: blocks.squared_norm(np.multiply(block, unit, dtype=dtype))
         )
         return max(0.0, 1 - float(captured) / self._order)
 
     @functools.cached_property
     def eigenvalues(self) -> Array:
-        values = np.zeros(self._features.weights.shape[1], real_dtype(self._features.weights.dtype))
         found = self._gram_eigenpairs[0]
+        values = np.zeros(self._features.weights.shape[1], real_dtype(self._features.weights.dtype))
         values[: len(found)] = np.maximum(found, 0) * self._mean_diagonal
         return values
 
     @functools.cached_property
     def eigenvectors(self) -> Rows:
         factor = as_operand(self.factor)
-        return _left_vectors(factor, *self._gram_eigenpairs, self._mean_diagonal)
+        return _left_vectors(factor, *self._gram_eigenpairs, self._mean_diagonal, factor.dtype)
+
+    @functools.cached_property
+    def _double_eigenvectors(self) -> Rows:
+        """A solve takes their span from b and divides by the shift, which magnifies any error."""
+        factor = as_operand(self.factor)
+        if not is_single(factor.dtype):
+            return self.eigenvectors
+        double = double_dtype(factor.dtype)
+        return _left_vectors(factor, *self._gram_eigenpairs, self._mean_diagonal, double)
 
     @functools.cached_property
     def _gram_eigenpairs(self) -> tuple[Array, Array]:
         """Of factorᴴ factor over the mean diagonal, without the factor's zero columns."""
-        weights = self._features.weights
+        factor, weights = as_operand(self.factor), self._features.weights
         used = int(weights.any(axis=0).sum())
         dtype, unit = double_dtype(weights.dtype), (self._mean_diagonal or 1) ** -0.5
         return descending_eigh(
-            as_operand(self.factor).sum_blocks(
+            factor.sum_blocks(
                 lambda block, _: blocks.gram(np.multiply(block[:, :used], unit, dtype=dtype))
             )
         )
@@ -137,6 +179,8 @@ class NystromResult(Summarized):
         Returns
         -------
         ndarray with the shape of `b`
+            It is found in double precision. If the factor and `b` are single, so is the result,
+            with a `ConvergenceWarning` if that is too coarse to hold it.
         """
         shift = check_real("shift", shift, include_low=True)
         if np.ndim(b) not in (1, 2) or np.shape(b)[0] != self._order:
@@ -149,20 +193,29 @@ class NystromResult(Summarized):
             right.shape[1],
             right.dtype,
         )
-        U, values = self.eigenvectors, self.eigenvalues[:, None]
+        U, found = self._double_eigenvectors, self._gram_eigenpairs[0]
+        values = np.zeros((U.shape[1], 1))
+        values[: len(found), 0] = np.maximum(found, 0) * self._mean_diagonal
         with np.errstate(invalid="ignore"):
             coordinates = np.asarray(adjoint(U) @ B)
         check_finite(coordinates, "b")
         if shift:
             x = (B - U @ (coordinates * (values / (values + shift)))) / shift
         else:
-            kept = values > len(values) * epsilon(values.dtype) * values[0]
+            noise = max(len(values) * epsilon(values.dtype), epsilon(self.factor.dtype))
+            kept = values > noise * values[0]
             x = U @ np.divide(coordinates, values, out=np.zeros_like(coordinates), where=kept)
+        if is_single(dtype := np.result_type(self.factor.dtype, right.dtype)):
+            _warn_if_too_coarse(x, B, values, shift, dtype)
+            x = x.astype(dtype)
         return x[:, 0] if np.ndim(b) == 1 else x
 
     def __getstate__(self) -> dict[str, Any]:
         # The factor itself, because the data behind it may be an open file.
-        return {**vars(self), "factor": self.factor}
+        parts = ("factor", "landmarks", "_mean_diagonal", "_features")
+        state = vars(self) | {name: getattr(self, name) for name in parts}
+        state.pop("_double_eigenvectors", None)
+        return state
 
     def _summary(self) -> dict[str, object]:
         facts: dict[str, object] = {
@@ -175,12 +228,26 @@ class NystromResult(Summarized):
         return facts
 
 
-def _left_vectors(factor: Operand, values: Array, vectors: Array, scale: float) -> Rows:
+def _warn_if_too_coarse(x: Rows, B: Rows, values: Array, shift: float, dtype: DType) -> None:
+    """Rounding errs alike in all n directions of x, and the eigenvalues magnify some of them."""
+    gain = epsilon(dtype) * float(np.linalg.norm(values)) / math.sqrt(len(x))
+    sizes, targets = (np.asarray((abs(M).astype(float) ** 2).sum(axis=0)) ** 0.5 for M in (x, B))
+    if (gain * sizes > _HARMLESS * targets).any():
+        warn_not_converged(
+            f"With shift={shift:g}, {dtype} is too coarse for the solution: its rounding shows in "
+            "products with the factor. Pass a larger shift, or b in double precision."
+        )
+
+
+def _left_vectors(
+    factor: Operand, values: Array, vectors: Array, scale: float, dtype: DType
+) -> Rows:
     """The factor's left singular vectors, from the eigenpairs of its Gram matrix over `scale`.
 
     A Gram matrix loses the directions with small values, so a second one corrects the first.
     """
     used, width, rows = len(values), factor.shape[1], block_rows(factor, factor.shape[1] // 4 + 1)
+    factor.check_output_fits(width, dtype, "pass nystrom a smaller rank")
     noise = epsilon(values.dtype)
     lengths = np.sqrt(np.maximum(values, noise * values.max(initial=0)))
     first = vectors / (lengths * scale**0.5)
@@ -201,6 +268,6 @@ def _left_vectors(factor: Operand, values: Array, vectors: Array, scale: float) 
         if len(part := spare[start : start + len(block)]):
             out[: len(part), rank:] = part
 
-    U = factor.keep(factor.map_rows(fill, width, factor.dtype, rows=rows))
+    U = factor.keep(factor.map_rows(fill, width, dtype, rows=rows))
     U *= column_signs(as_operand(U))
     return U
