@@ -13,7 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from sketchlin._linalg.memory import room_under_caps
+
 _PACKAGE_DIRECTORY = str(Path(__file__).parent.parent) + os.sep
+# Filling fewer bytes than this takes hardly longer than looking up the limits.
+_ALWAYS_FITS = 2**24
 
 
 class ConvergenceWarning(UserWarning):
@@ -84,12 +88,12 @@ def check_finite(values: Any, name: str = "A") -> None:
 
 
 def check_fits_in_memory(what: str, shape: tuple[int, ...], dtype: Any, remedy: str) -> None:
-    """Refuse at once an array that is larger than this machine's memory."""
+    """Refuse at once an array beyond this machine's memory, or a cap on this process's."""
     needed = math.prod(int(length) for length in shape) * np.dtype(dtype).itemsize
-    if needed > (available := physical_memory()):
+    if needed > _ALWAYS_FITS and needed > (available := min(physical_memory(), room_under_caps())):
         raise ValueError(
-            f"{what} would need {needed:,} bytes ({needed / 2**30:,.1f} GiB), and this machine "
-            f"has {available / 2**30:,.1f} GiB of memory; {remedy}."
+            f"{what} would need {needed:,} bytes ({needed / 2**30:,.1f} GiB), and this process "
+            f"can have {available / 2**30:,.1f} GiB of memory; {remedy}."
         )
 
 

@@ -123,6 +123,9 @@ def spectral_embedding(
     if points.shape[0] == 1:
         raise ValueError("X has 1 sample, and an embedding needs at least 2; pass more rows.")
     rank = check_integer("rank", rank, most=points.shape[0] - 1)
+    # The coordinates are held in double precision too, until they are standardized.
+    both = np.dtype((np.void, 8 + points.dtype.itemsize))
+    points.check_output_fits(rank, both, "ask for a smaller rank, or pass a Dask array")
     generator, tolerance = as_generator(rng), _tolerance(points.dtype)
     with show_progress(progress, "spectral_embedding"), single_threaded_blas():
         model = fit_landmarks(points, rank, size, gamma, generator, tolerance)

@@ -11,7 +11,7 @@ from sketchlin.kernels.distances import Closeness, decay, typical_distance
 from sketchlin.kernels.functions import as_points, block_rows
 from sketchlin.kernels.kernel_matrix import KernelMatrix
 from sketchlin.spectral.affinity import Landmarks, place_landmarks
-from sketchlin.spectral.segmentation.cuts import cut_vectors
+from sketchlin.spectral.segmentation.cuts import GRAPH_COPIES, cut_vectors
 
 _SAMPLE_PER_LANDMARK = 16
 _MOST_SAMPLE_ENTRIES = 2**25
@@ -49,7 +49,8 @@ def fit_landmarks(
     if size is None:
         size = max(256 if d <= 16 else 512, 8 * count)
     size = min(check_integer("size", size, least=count + 1), n)
-    check_fits_in_memory("The graph of landmarks", (size, size), "f8", "choose a smaller size")
+    remedy = f"pass a size below {size:,}, or ask for fewer coordinates or clusters"
+    check_fits_in_memory("The graph of landmarks", (GRAPH_COPIES, size, size), "f8", remedy)
     affordable = max(4 * size, _MOST_SAMPLE_ENTRIES // points.row_entries)
     drawn = generator.choice(n, min(n, _SAMPLE_PER_LANDMARK * size, affordable), replace=False)
     sample = points.take_rows(drawn)

@@ -6,6 +6,9 @@ import scipy.linalg
 from sketchlin._linalg.small import descending_eigh
 from sketchlin._linalg.types import Array
 
+#: Building a graph and cutting it holds about this many arrays of its size at once.
+GRAPH_COPIES = 5
+
 
 def cut_vectors(graph: Array, count: int) -> tuple[Array, Array]:
     """The leading solutions of W v = λ D v after the constant one, with Vᵀ D V = trace(D) I.

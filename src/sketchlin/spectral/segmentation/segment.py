@@ -12,6 +12,7 @@ from sketchlin._linalg.types import Array, Matrix, Rows, Seed
 from sketchlin._operands import show_progress
 from sketchlin.spectral.segmentation.borders import absorb_specks, enlarge
 from sketchlin.spectral.segmentation.colours import colour_scale, shrink
+from sketchlin.spectral.segmentation.cuts import GRAPH_COPIES
 from sketchlin.spectral.segmentation.image import checked_image, image_operand
 from sketchlin.spectral.segmentation.regions import cut_regions
 
@@ -72,11 +73,13 @@ def segment_image(
     n_regions = check_integer("n_regions", n_regions, most=height * width)
     size = max(400, 8 * n_regions) if size is None else check_integer("size", size, least=n_regions)
     size = min(size, height * width)
-    check_fits_in_memory("The graph of superpixels", (size, size), "f8", "ask for fewer regions")
+    remedy = "pass a smaller size, or ask for fewer regions"
+    check_fits_in_memory("The graph of superpixels", (GRAPH_COPIES, size, size), "f8", remedy)
     generator = as_generator(rng)
     factor = math.ceil(math.sqrt(height * width / max(_WORKING_PIXELS, 256 * size)))
     strip = factor * max(8, _STRIP_PIXELS // (width * factor))
     rows = image_operand(image, strip)
+    rows.check_output_fits(width, np.int32, "pass a Dask array, or a reduced image")
     with show_progress(progress, "segment_image"), single_threaded_blas():
         scale = colour_scale(rows, channels, strip)
         cells = np.concatenate(
