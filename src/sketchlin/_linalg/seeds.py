@@ -45,3 +45,15 @@ def gaussian(generator: np.random.Generator, shape: tuple[int, int], dtype: DTyp
     parts: Array = generator.standard_normal((shape[0], 2 * shape[1]), dtype=real_dtype(dtype))
     parts *= 0.5**0.5
     return parts.view(dtype)
+
+
+def uniform(generator: np.random.Generator, shape: tuple[int, int], dtype: DType) -> Array:
+    """Entries of unit variance, drawn several times as fast as normal ones.
+
+    By Ball's theorem on sections of the cube, no direction is much likelier to be missed.
+    """
+    count = 2 if dtype.kind == "c" else 1
+    parts: Array = generator.random((shape[0], count * shape[1]), dtype=real_dtype(dtype))
+    parts -= 0.5
+    parts *= (12 / count) ** 0.5
+    return parts.view(dtype)

@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 from sketchlin._linalg.threads import blas_libraries, split_evenly
-from sketchlin._linalg.types import Array
+from sketchlin._linalg.types import Array, DType
 
 #: The most rows that count as thin.
 THIN = 32
@@ -37,32 +37,47 @@ def thin_product(thin: Array, large: Array) -> Array:
         return product
     is_row_major = large.strides[0] > large.strides[1]
     tiled, most = (_by_columns, _DEPTH_ACROSS) if is_row_major else (_by_rows, _DEPTH_ALONG)
-    spans = (slice(*span) for span in split_evenly(depth, -(-depth // most)))
-    return functools.reduce(np.ndarray.__iadd__, (tiled(thin[:, at], large[at]) for at in spans))
-
-
-def _by_columns(thin: Array, large: Array) -> Array:
-    depth, length = large.shape
-    width = _TILE_WORK // thin.size // 64 * 64
-    whole = length - length % width
-    product = np.empty((len(thin), length), thin.dtype)
-    tiles = large[:, :whole].reshape(depth, whole // width, width).swapaxes(0, 1)
-    places = product[:, :whole].reshape(len(thin), whole // width, width).swapaxes(0, 1)
-    np.matmul(thin, tiles, out=places)
-    np.matmul(thin, large[:, whole:], out=product[:, whole:])
+    # Every call gives up the GIL and must win it back, so all the tiles go in as few as can be.
+    span = min(depth, most)
+    parts = depth // span
+    whole = parts * span
+    thins = thin[:, :whole].reshape(count, parts, span).swapaxes(0, 1)
+    terms = tiled(thins, large[:whole].reshape(parts, span, large.shape[1]))
+    product = terms.sum(axis=0) if parts > 1 else terms[0]
+    if whole < depth:
+        product += thin_product(thin[:, whole:], large[whole:])
     return product
 
 
-def _by_rows(thin: Array, large: Array) -> Array:
-    rows, factor = large.T, np.ascontiguousarray(thin.T)
-    length, depth = rows.shape
-    height = _TILE_WORK // thin.size // 12 * 12
+def _by_columns(thins: Array, larges: Array) -> Array:
+    (parts, count, depth), length = thins.shape, larges.shape[2]
+    width = _TILE_WORK // (count * depth) // 64 * 64
+    whole = length - length % width
+    terms = np.empty((parts, count, length), thins.dtype)
+    tiles = larges[..., :whole].reshape(parts, depth, whole // width, width).swapaxes(1, 2)
+    places = terms[..., :whole].reshape(parts, count, whole // width, width).swapaxes(1, 2)
+    np.matmul(thins[:, None], tiles, out=places)
+    np.matmul(thins, larges[..., whole:], out=terms[..., whole:])
+    return terms
+
+
+def _by_rows(thins: Array, larges: Array) -> Array:
+    rows, factors = larges.swapaxes(1, 2), np.ascontiguousarray(thins.swapaxes(1, 2))
+    (parts, length, depth), count = rows.shape, thins.shape[1]
+    height = _TILE_WORK // (count * depth) // 12 * 12
     whole = length - length % height
-    product = np.empty((length, len(thin)), thin.dtype)
-    tiles = rows[:whole].reshape(whole // height, height, depth)
-    np.matmul(tiles, factor, out=product[:whole].reshape(whole // height, height, len(thin)))
-    np.matmul(rows[whole:], factor, out=product[whole:])
-    return product.T
+    terms = np.empty((parts, length, count), thins.dtype)
+    tiles = rows[:, :whole].reshape(parts, whole // height, height, depth)
+    places = terms[:, :whole].reshape(parts, whole // height, height, count)
+    np.matmul(tiles, factors[:, None], out=places)
+    np.matmul(rows[:, whole:], factors, out=terms[:, whole:])
+    return terms.swapaxes(1, 2)
+
+
+def column_major(thin: Array, dtype: DType) -> Array:
+    if thin.flags.f_contiguous:
+        return np.asarray(thin, dtype)
+    return copy_thin(thin, np.empty(thin.shape, dtype, order="F"))
 
 
 def copy_thin(thin: Array, out: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.small import adjoint, stacked_triangle
-from sketchlin._linalg.thin import copy_thin
+from sketchlin._linalg.thin import column_major
 from sketchlin._linalg.threads import PARALLEL_WORK, thread_count
 from sketchlin._linalg.types import Array, DType, Rows, double_dtype
 from sketchlin._operands import blocks
@@ -134,9 +134,7 @@ class Operand(RowBlocks):
 
     def as_factor(self, Vh: Array, dtype: DType) -> Array:
         """`Vh` in the memory order that this operand's products read without a copy."""
-        if self.is_sparse and not Vh.flags.f_contiguous:
-            return copy_thin(Vh, np.empty(Vh.shape, dtype, order="F"))
-        return np.asarray(Vh, dtype, order="F" if self.is_sparse else "C")
+        return column_major(Vh, dtype) if self.is_sparse else np.asarray(Vh, dtype, order="C")
 
     def squared_norm(self) -> float:
         """‖A‖_F². It is not finite if A is not, and may overflow or underflow."""

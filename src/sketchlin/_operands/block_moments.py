@@ -67,7 +67,10 @@ def block_norms(block: Block, mean: Array) -> Array:
     """Each column's distance from `mean`, at any scale."""
     squares = _mean_squares(block, mean)
     roots = np.sqrt(squares)
-    if len(extreme := np.flatnonzero(~is_moderate(squares, block.dtype))):
+    is_extreme = ~is_moderate(squares, block.dtype)
+    if not isinstance(block, np.ndarray) and is_extreme.any():  # Most are merely empty.
+        is_extreme &= _weighted_sums(block, np.abs(block.data), 1) > 0
+    if len(extreme := np.flatnonzero(is_extreme)):
         # Into the middle of double precision's range, from either end of the block's.
         unit = (np.finfo(block.dtype).max.item() ** 0.6) ** np.where(squares[extreme] < 1, -1, 1)
         columns = blocks.cast(block[:, extreme], mean.dtype)

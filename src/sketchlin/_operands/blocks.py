@@ -141,6 +141,8 @@ def times(block: Block, Vh: Array, out: Array | None = None) -> Array:
     elif isinstance(block, ShiftedSparse):
         product = times(block.sparse, Vh)
         product -= block.left[:, None] * (block.right @ adjoint(Vh))
+    elif len(Vh) in (2, 3):  # SciPy's loop over a few vectors is slower than as many products.
+        product = np.array([block @ v for v in conjugate(Vh)]).T
     else:
         product = block @ adjoint(Vh)
     if out is not None:

@@ -18,6 +18,8 @@ from sketchlin._operands.blocks import Block
 from sketchlin._operands.passes import add_terms
 from sketchlin._operands.views.standardized import centred_block
 
+_TOWERING = 3
+
 
 @dataclass
 class Moments:
@@ -31,13 +33,20 @@ class Moments:
     within_blocks: Array | None = None
     steps: list[Array] = field(default_factory=list)
 
-    @property
-    def far_columns(self) -> Array | None:
-        """Where the mean towers over the spread; a sparse matrix has stored nearly all of these."""
+    def far_columns(self, scale: Array | None = None) -> Array | None:
+        """Columns that must be centred before a product, as correcting it would cancel too much.
+
+        Their means tower over their spreads, so a sparse matrix has stored nearly all of them.
+        They are let be if together they do not tower over the spread of the whole matrix.
+        """
         if self.norms is None:
             return None
-        far: Array = np.abs(self.mean) / 3 > self.norms / math.sqrt(self.count)
-        return far
+        with np.errstate(all="ignore"):
+            unit = 1 if scale is None else scale
+            offsets, spread = np.abs(self.mean) / unit, self.norms / math.sqrt(self.count) / unit
+            far: Array = offsets / _TOWERING > spread
+            together, whole = (np.linalg.norm(x / spread.max()) for x in (offsets[far], spread))
+        return None if together < _TOWERING * whole else far
 
     def scatter(self) -> Array:
         """The Gram matrix of the centred rows."""
@@ -109,4 +118,4 @@ def _scatter(block: Block, moments: Moments, cast: blocks.Caster) -> Array:
         out = dense if dense.dtype == cast.dtype else cast.scratch(dense)
         return blocks.gram(blocks.subtract(dense, moments.mean, out))
     double = blocks.cast(block, double_dtype(block.dtype))
-    return blocks.gram(centred_block(double, moments.mean, moments.far_columns))
+    return blocks.gram(centred_block(double, moments.mean, moments.far_columns()))

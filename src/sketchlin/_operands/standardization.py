@@ -52,7 +52,8 @@ class Standardization:
             return self.source
         if isinstance(self.source, OperatorOperand):
             return StandardizedOperator(self.source, None, self.spread, centres=self.center)
-        return standardized(self.source, self.mean, self.spread, self._moments().far_columns)
+        far = self._moments().far_columns(self.spread)
+        return standardized(self.source, self.mean, self.spread, far)
 
     @property
     def total(self) -> float | None:
@@ -79,6 +80,17 @@ class Standardization:
         gram /= self.spread
         gram /= self.spread[:, None]
         return gram
+
+    def sample(self, count: int) -> Array | None:
+        """A few rows from all over, standardized among themselves; None if they are dear."""
+        n = self.source.shape[0]
+        if not (self.source.in_memory and self.source.has_entries):
+            return None
+        # In a few runs, which are quick to read in any layout.
+        starts, length = [n * run // 16 for run in range(16)], -(-min(n, count) // 16)
+        runs = [blocks.to_dense(self.source.read(i, min(i + length, n))) for i in starts]
+        rows = DenseOperand(np.concatenate(runs))
+        return Standardization(rows, self.name, center=self.center, scale=self.scale).operand.whole()
 
     def _norms(self) -> Array:
         """Each column's distance from its mean, or from zero if it is not centred."""

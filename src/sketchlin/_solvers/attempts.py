@@ -10,7 +10,7 @@ from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.orthonormal import combine
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.small import adjoint, partial_eigh, thin_svd
-from sketchlin._linalg.types import Array, Seed, epsilon
+from sketchlin._linalg.types import Array, Seed, epsilon, is_single
 from sketchlin._solvers import costs
 from sketchlin._solvers.accuracy import (
     GRAM_NOISE,
@@ -100,7 +100,7 @@ def _by_qr(attempt: Attempt, job: Job, goal: Goal) -> Factors:
     if not job.with_left:
         return factors
     pairs = Eigenpairs(factors.s**2, factors.Vh)
-    return finish(job.subject, pairs, attempt.dtype, job.generator, tail=factors.tail)
+    return finish(job.subject, pairs, attempt.dtype, job.generator, tail=(factors.tail,) * 2)
 
 
 def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
@@ -108,6 +108,8 @@ def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Facto
     tol = min(attempt.tol, job.tolerance.relative) / (2 if attempt.block else 1)
     least_depth = GRAM_NOISE * epsilon(attempt.dtype) / (2 * tol)
     if learnt.depth < least_depth:
+        return learnt
+    if is_single(attempt.dtype) and job.subject.foreseen_depth(job.problem(goal).rank) < least_depth:
         return learnt
     gram = job.subject.gram(attempt.dtype).astype(attempt.dtype, copy=False)
     pairs: Eigenpairs | Shortfall = learnt

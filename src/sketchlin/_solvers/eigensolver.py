@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchlin._linalg.orthonormal import orthonormalize
-from sketchlin._linalg.seeds import gaussian
+from sketchlin._linalg.seeds import uniform
 from sketchlin._linalg.types import Array, is_single
 from sketchlin._solvers.lanczos import BlockLanczos
 from sketchlin._solvers.power import SubspaceIteration
@@ -62,7 +62,7 @@ class Search:
 
     def start(self, product: Deflated) -> Subspace:
         shape = min(self.block, product.room), product.size
-        start = gaussian(self.generator, shape, product.dtype)
+        start = uniform(self.generator, shape, product.dtype)
         if self.sketch is not None:
             # A structured sketch can miss a direction entirely, and no residual would show it.
             guide = self.sketch(len(start))[: len(start)]

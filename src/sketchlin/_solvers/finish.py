@@ -61,7 +61,7 @@ def finish(
     tolerance: Tolerance | None = None,
     with_left: bool = True,
     *,
-    tail: float | None = None,
+    tail: tuple[float, float] | None = None,
 ) -> Factors:
     """One more pass turns eigenpairs of AᴴA, found in `dtype`, into singular triplets of A.
 
@@ -69,19 +69,19 @@ def finish(
     """
     operand, Vh, total = subject.operand, pairs.Vh, subject.total
     final = precision = np.result_type(dtype, subject.dtype)
-    source = operand
-    if dtype != final and total:
-        tail_share = 1 - pairs.values.sum() / total
+    source, captured = operand, float(pairs.values.sum())
+    if dtype != final and captured:
+        if total is None:  # Probes tell what is left out, and the last pass keeps this span.
+            tail = measure_tail(operand, orthonormal_rows(Vh, dtype), generator)
+        tail_share = 1 - captured / (total or captured + (tail or (0, 0))[0])
         least = MARGIN**2 * tolerance.least_value(pairs.values[0], dtype) if tolerance else math.inf
         if pairs.values[-1] > least and is_resolved(10 * tail_share, dtype):
             source, precision = subject.working or operand, dtype
         elif not is_resolved(100 * tail_share, dtype):
             # A has nearly this very rank, so the vectors' rounding would be all of its error.
-            Vh = orthonormalize(operand.gram_times(Vh) / total, generator)[0]
+            Vh, tail = orthonormalize(operand.gram_times(Vh) / captured, generator)[0], None
     U, s, Vh = _rayleigh_ritz(source, Vh, final, precision, generator, with_left)
-    if tail is not None:
-        return Factors(U, s, Vh, tail, tail, "exact")
-    return Factors(U, s, Vh, *left_out(subject, s, Vh, generator), "exact")
+    return Factors(U, s, Vh, *(tail or left_out(subject, s, Vh, generator)), "exact")
 
 
 def finish_without_a_pass(

@@ -76,10 +76,8 @@ def _precisions(problem: Problem) -> list[DType]:
     single, double = single_dtype(problem.dtype), double_dtype(problem.dtype)
     if problem.tol < 1e-5:
         return [double]
-    if problem.dtype == single and problem.source == "operator":
-        return [single, double]
     slow, fast = (min(costs.lanczos(problem, x), _gram(problem, x).cost) for x in (double, single))
-    return [single, double] if slow - fast > 2e-3 and problem.source != "operator" else [double]
+    return [single, double] if slow - fast > 2e-3 else [double]
 
 
 def _iteration(problem: Problem, options: Options, dtype: DType) -> Attempt:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType, is_single
 from sketchlin._operands import Operand, blocks
 from sketchlin._operands.standardization import Standardization
@@ -40,6 +41,17 @@ class Subject:
             return gram, float(gram.diagonal().real.sum(dtype=np.float64))
 
         return self._kept(dtype, form, dtype)
+
+    def foreseen_depth(self, rank: int) -> float:
+        """Guess from a few rows what share of the first eigenvalue the one at `rank` is."""
+        with np.errstate(all="ignore"):
+            if (sample := self.matrix.sample(min(2 * rank + 64, 256))) is None:
+                return 1.0
+            gram = blocks.gram(min(sample, adjoint(sample), key=lambda each: each.shape[1]))
+        if not 0 < abs(gram.trace()) < math.inf:
+            return 1.0
+        values = np.linalg.eigvalsh(gram)[::-1]
+        return float(values[min(rank, len(values) // 2)] / values[0])
 
     def triangle(self) -> Array:
         return self._kept("R", lambda: _with_norm(self.operand.triangle()), self.dtype)

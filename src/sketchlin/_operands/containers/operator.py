@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.small import adjoint
+from sketchlin._linalg.thin import column_major
 from sketchlin._linalg.threads import serial
 from sketchlin._linalg.types import Array, DType, double_dtype, floating_dtype
 from sketchlin._operands.base import Operand, Tally
@@ -52,7 +53,7 @@ class OperatorOperand(Operand):
 
     def times(self, Vh: Array, precision: DType | None = None, *, name: str | None = None) -> Array:
         self.tally.passes += 1
-        product = self.forward(adjoint(Vh))
+        product = self.forward(adjoint(self.as_factor(Vh, np.result_type(self.dtype, Vh.dtype))))
         if name:
             check_finite(product, name)
         return product
@@ -86,6 +87,10 @@ class OperatorOperand(Operand):
 
     def whole(self) -> Array:
         return self.times(np.eye(self.shape[1], dtype=double_dtype(self.dtype)))
+
+    def as_factor(self, Vh: Array, dtype: DType) -> Array:
+        """Most operators wrap a sparse matrix, which would copy any other order, and slowly."""
+        return column_major(Vh, dtype)
 
     def diagonal(self) -> None:
         return None
