@@ -13,11 +13,11 @@ from sketchlin._linalg.types import Array, DType
 
 #: The most rows that count as thin.
 THIN = 32
-# OpenBLAS's limit on the multiplications of a product that it does not pack.
-_TILE_WORK = 100**3
+# OpenBLAS's limits on a product that it does not pack: multiplications, and dot products of rows.
+_TILE_WORK, _TILE_DOTS = 100**3, 1200
 _TILING_KERNELS = {"skylakex", "cooperlake", "sapphirerapids"}
 # The longest sums in a tile, down the columns of a row-major factor and along its rows.
-_DEPTH_ACROSS, _DEPTH_ALONG = 128, 2048
+_DEPTH_ACROSS, _DEPTH_ALONG = 128, 832
 # Entries that a transposing copy moves at a time, so that it reads them from the cache.
 _COPY_ENTRIES = 2**15
 
@@ -36,42 +36,30 @@ def thin_product(thin: Array, large: Array) -> Array:
         product: Array = thin @ large
         return product
     is_row_major = large.strides[0] > large.strides[1]
-    tiled, most = (_by_columns, _DEPTH_ACROSS) if is_row_major else (_by_rows, _DEPTH_ALONG)
-    # Every call gives up the GIL and must win it back, so all the tiles go in as few as can be.
-    span = min(depth, most)
-    parts = depth // span
-    whole = parts * span
-    thins = thin[:, :whole].reshape(count, parts, span).swapaxes(0, 1)
-    terms = tiled(thins, large[:whole].reshape(parts, span, large.shape[1]))
-    product = terms.sum(axis=0) if parts > 1 else terms[0]
+    span = min(depth, _DEPTH_ACROSS if is_row_major else _DEPTH_ALONG)
+    width = _TILE_WORK // (count * span) // 64 * 64 if is_row_major else _TILE_DOTS // count // 4 * 4
+    whole = depth - depth % span
+    if thin.strides[1] != thin.itemsize:
+        thin = copy_thin(thin, np.empty(thin.shape, thin.dtype))
+    product = _by_tiles(thin[:, :whole], large[:whole], span, width)
     if whole < depth:
         product += thin_product(thin[:, whole:], large[whole:])
     return product
 
 
-def _by_columns(thins: Array, larges: Array) -> Array:
-    (parts, count, depth), length = thins.shape, larges.shape[2]
-    width = _TILE_WORK // (count * depth) // 64 * 64
+def _by_tiles(thin: Array, large: Array, span: int, width: int) -> Array:
+    """Every call gives up the GIL and must win it back, so all the tiles go in two."""
+    count, parts, length = len(thin), len(large) // span, large.shape[1]
+    thins = thin.reshape(count, parts, span).swapaxes(0, 1)
+    larges = large.reshape(parts, span, length)
+    terms = np.empty((parts, count, length), thin.dtype)
     whole = length - length % width
-    terms = np.empty((parts, count, length), thins.dtype)
-    tiles = larges[..., :whole].reshape(parts, depth, whole // width, width).swapaxes(1, 2)
+    tiles = larges[..., :whole].reshape(parts, span, whole // width, width).swapaxes(1, 2)
     places = terms[..., :whole].reshape(parts, count, whole // width, width).swapaxes(1, 2)
     np.matmul(thins[:, None], tiles, out=places)
     np.matmul(thins, larges[..., whole:], out=terms[..., whole:])
-    return terms
-
-
-def _by_rows(thins: Array, larges: Array) -> Array:
-    rows, factors = larges.swapaxes(1, 2), np.ascontiguousarray(thins.swapaxes(1, 2))
-    (parts, length, depth), count = rows.shape, thins.shape[1]
-    height = _TILE_WORK // (count * depth) // 12 * 12
-    whole = length - length % height
-    terms = np.empty((parts, length, count), thins.dtype)
-    tiles = rows[:, :whole].reshape(parts, whole // height, height, depth)
-    places = terms[:, :whole].reshape(parts, whole // height, height, count)
-    np.matmul(tiles, factors[:, None], out=places)
-    np.matmul(rows[:, whole:], factors, out=terms[:, whole:])
-    return terms.swapaxes(1, 2)
+    product: Array = terms.sum(axis=0) if parts > 1 else terms[0]
+    return product
 
 
 def column_major(thin: Array, dtype: DType) -> Array:

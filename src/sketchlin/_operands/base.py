@@ -196,7 +196,7 @@ class Operand(RowBlocks):
         n, d = self.shape
         if not blocks.is_worth_densifying(self.stored_entries, self.shape):
             return None
-        rows = max(BLOCK_ENTRIES // d, min(4096, 16 * BLOCK_ENTRIES // d), 16)
+        rows = max(BLOCK_ENTRIES // d, min(8192, 16 * BLOCK_ENTRIES // d), 16)
         return min(rows, max(256, -(-n // thread_count()))) if n * d * d > PARALLEL_WORK else rows
 
 

@@ -62,7 +62,8 @@ def block(problem: Problem) -> int:
         return max(32, problem.rank + 12)
     if is_dense:
         return max(2 * LEAST_BLOCK, 8 * round(math.sqrt(10 * problem.rank) / 8))
-    return 8 * max(1, round(problem.rank**0.25 / 1.4))
+    # A sparse product costs little more for 16 vectors than for 8; an operator's may cost twice.
+    return 8 * max(1, round(problem.rank**0.25 / (2.2 if problem.source == "operator" else 1.4)))
 
 
 def step(problem: Problem, width: int, dtype: DType) -> float:
@@ -77,11 +78,11 @@ def cheap_size(problem: Problem, width: int, dtype: DType) -> float:
     return float((step(problem, width, dtype) / _EIGH) ** (1 / 3))
 
 
-def lanczos(problem: Problem, dtype: DType, *, is_flat: bool = False) -> float:
+def lanczos(problem: Problem, dtype: DType) -> float:
     """A whole run. Dense data's values fall steadily; sparse counts have a flat bulk of noise."""
     width, digits = block(problem), -math.log10(problem.tol)
     steps = (1.6 + 0.2 * digits) * problem.rank / width + 2 + 0.8 * digits
-    steps *= 2 if is_flat or problem.nonzeros is not None else 1
+    steps *= 2 if problem.nonzeros is not None else 1
     basis = min(steps * width, basis_limit(problem.rank, width), problem.shape[1])
     return steps * step(problem, width, dtype) + 3 * _EIGH * basis**3
 

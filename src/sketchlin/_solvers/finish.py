@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize
-from sketchlin._linalg.seeds import gaussian
+from sketchlin._linalg.seeds import uniform
 from sketchlin._linalg.small import adjoint, thin_svd
 from sketchlin._linalg.types import Array, DType, Rows, double_dtype, epsilon
 from sketchlin._operands import Operand, blocks
@@ -160,7 +160,7 @@ def measure_tail(
     if (tail := operand.squared_residual(Vh.astype(dtype, copy=False))) is not None:
         return tail, tail
     is_exact = d <= 2 * _PROBES
-    probes = np.eye(d, dtype=dtype) if is_exact else gaussian(generator, (_PROBES, d), dtype)
+    probes = np.eye(d, dtype=dtype) if is_exact else uniform(generator, (_PROBES, d), dtype)
     probes -= inner_products(probes, Vh) @ Vh
     samples = operand.sum_images(probes, lambda Y: np.einsum("ij,ij->j", Y.conj(), Y).real)
     if is_exact:

@@ -6,6 +6,7 @@ from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize, project_out
 from sketchlin._linalg.seeds import gaussian
 from sketchlin._linalg.small import adjoint, descending_eigh
+from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._solvers.product import Deflated
 from sketchlin._solvers.stopping import RitzPairs
@@ -70,10 +71,13 @@ class BlockLanczos:
             self._restart(rank + self.block + (limit - rank) // 4)
         old, new = self.size, self.size + len(self._next)
         self._reserve(new, limit)
-        basis = self._rows[self._offset : self._offset + new]
-        basis[old:] = self._next
+        self._rows[self._offset + old : self._offset + new] = self._next
         product = self.product.apply(self._next)
+        with single_threaded_blas():  # Even where the product itself needs BLAS's threads.
+            self._extend(product, old, new)
 
+    def _extend(self, product: Array, old: int, new: int) -> None:
+        basis = self._rows[self._offset : self._offset + new]
         weights = np.zeros((new - old, new), self._projected.dtype)
         weights[:, self._recent :] = project_out(product, basis[self._recent :])
         width = min(self.block, self._room - new)
@@ -96,7 +100,8 @@ class BlockLanczos:
         self._projected, self._next, self._recent, self.size = projected, fresh, old, new
 
     def ritz_pairs(self) -> RitzPairs:
-        values, self._rotation = descending_eigh(self._projected)
+        with single_threaded_blas():
+            values, self._rotation = descending_eigh(self._projected)
         last = self._rotation[self.size - len(self._coupling) :]
         residuals = np.linalg.norm(adjoint(last) @ self._coupling, axis=1)
         overlaps = np.linalg.norm(self._overlap @ self._rotation, axis=0)

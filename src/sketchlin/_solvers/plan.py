@@ -91,8 +91,8 @@ def _iteration(problem: Problem, options: Options, dtype: DType) -> Attempt:
 def _gram(problem: Problem, dtype: DType) -> Attempt:
     small = problem.on_its_gram()
     cost = costs.gram(problem, dtype) + problem.with_left * costs.finish(problem, dtype)
-    direct, iterating = costs.eigh(problem, dtype), costs.lanczos(small, dtype, is_flat=True)
-    if direct < 2 * iterating:
+    direct, iterating = costs.eigh(problem, dtype), costs.lanczos(small, dtype)
+    if direct < 1.5 * iterating:
         return Attempt("gram", dtype, cost + direct)
     block = costs.block(small)
     return Attempt("gram", dtype, cost + iterating, block, direct / costs.step(small, block, dtype))
