@@ -83,9 +83,10 @@ def sign_factors(rows: Array) -> Array:
 
     The rule: the first entry within 1% of the row's largest magnitude is real and positive.
     """
-    factors = np.ones(len(rows), rows.dtype)
     sizes = np.abs(rows, order="C")
     leading = (sizes >= (1 - SIGN_TIE) * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
     pivots = rows[np.arange(len(rows)), leading]
-    np.divide(conjugate(pivots), np.abs(pivots), out=factors, where=pivots != 0)
+    if rows.dtype.kind != "c":
+        return np.copysign(1, pivots + 0, dtype=rows.dtype)  # Adding zero turns -0 into 0.
+    factors: Array = np.divide(pivots.conj(), abs(pivots), out=np.ones_like(pivots), where=pivots != 0)
     return factors

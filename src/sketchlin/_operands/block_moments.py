@@ -27,8 +27,12 @@ def _tiles(block: Array) -> list[Array]:
 
 
 def _dense_mean(block: Array) -> Array:
-    shares = [_share(tile - block[0], len(block)) for tile in _tiles(block)]
-    mean: Array = block[0] + _share(np.array(shares), 1)
+    first = block[0]
+    if not (np.abs(block[:8] - first).max(axis=0) < np.abs(first) / 8).any():
+        # No mean towers over its spread, so the block's own precision is enough for them.
+        return _share(block, len(block)).astype(block.dtype).astype(double_dtype(block.dtype))
+    shares = [_share(tile - first, len(block)) for tile in _tiles(block)]
+    mean: Array = first + _share(np.array(shares), 1)
     return mean
 
 

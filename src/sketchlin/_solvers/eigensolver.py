@@ -123,9 +123,10 @@ def _run(
 
         # About two values converge for every three new vectors; earlier reviews would be wasted.
         steps_left = 3 * verdict.pending // (2 * space.block)
+        review_cost = space.review_cost(search.cheap_size)
+        search.budget -= review_cost
         if steps_left > search.budget:
             return Shortfall(depth=depth, steps=steps + steps_left)
-        review_cost = space.review_cost(search.cheap_size)
         if review_cost > 0.01:
             next_review = steps + max(steps_left + (wanted == first_wanted), int(review_cost))
     raise AssertionError

@@ -42,15 +42,10 @@ class Factors:
     def truncated(self, rank: int) -> "Factors":
         if rank == len(self.s):
             return self
-        extra = float(self.tails()[rank])
-        return replace(
-            self,
-            U=None if self.U is None else self.U[:, :rank].copy(),
-            s=self.s[:rank],
-            Vh=self.Vh[:rank].copy(),
-            tail=self.tail + extra,
-            tail_ceiling=self.tail_ceiling + extra,
-        )
+        extra = float(self.s[rank:] @ self.s[rank:])
+        U = None if self.U is None else self.U[:, :rank].copy()
+        kept, tails = (self.s[:rank], self.Vh[:rank].copy()), (self.tail, self.tail_ceiling)
+        return Factors(U, *kept, tails[0] + extra, tails[1] + extra, self.method, self.converged)
 
 
 def finish(
