@@ -87,6 +87,7 @@ def sign_factors(rows: Array) -> Array:
     leading = (sizes >= (1 - SIGN_TIE) * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
     pivots = rows[np.arange(len(rows)), leading]
     if rows.dtype.kind != "c":
-        return np.copysign(1, pivots + 0, dtype=rows.dtype)  # Adding zero turns -0 into 0.
-    factors: Array = np.divide(pivots.conj(), abs(pivots), out=np.ones_like(pivots), where=pivots != 0)
+        return np.asarray(np.copysign(1, pivots + 0, dtype=rows.dtype))  # Adding 0 turns -0 into 0.
+    factors = np.ones_like(pivots)
+    np.divide(pivots.conj(), np.abs(pivots), out=factors, where=pivots != 0)
     return factors

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from sketchlin._linalg.threads import blas_libraries, split_evenly
+from sketchlin._linalg.threads import blas_libraries
 from sketchlin._linalg.types import Array, DType
 
 #: The most rows that count as thin.
@@ -35,9 +35,11 @@ def thin_product(thin: Array, large: Array) -> Array:
     if not (is_tiled and thin.dtype == large.dtype and thin.dtype.kind == "f"):
         product: Array = thin @ large
         return product
-    is_row_major = large.strides[0] > large.strides[1]
-    span = min(depth, _DEPTH_ACROSS if is_row_major else _DEPTH_ALONG)
-    width = _TILE_WORK // (count * span) // 64 * 64 if is_row_major else _TILE_DOTS // count // 4 * 4
+    if large.strides[0] > large.strides[1]:
+        span = min(depth, _DEPTH_ACROSS)
+        width = _TILE_WORK // (count * span) // 64 * 64
+    else:
+        span, width = min(depth, _DEPTH_ALONG), _TILE_DOTS // count // 4 * 4
     whole = depth - depth % span
     if thin.strides[1] != thin.itemsize:
         thin = copy_thin(thin, np.empty(thin.shape, thin.dtype))

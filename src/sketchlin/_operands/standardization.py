@@ -90,7 +90,8 @@ class Standardization:
         starts, length = [n * run // 16 for run in range(16)], -(-min(n, count) // 16)
         runs = [blocks.to_dense(self.source.read(i, min(i + length, n))) for i in starts]
         rows = DenseOperand(np.concatenate(runs))
-        return Standardization(rows, self.name, center=self.center, scale=self.scale).operand.whole()
+        sample = Standardization(rows, self.name, center=self.center, scale=self.scale)
+        return sample.operand.whole()
 
     def _norms(self) -> Array:
         """Each column's distance from its mean, or from zero if it is not centred."""

@@ -23,7 +23,7 @@ from sketchlin._solvers.accuracy import (
 from sketchlin._solvers.costs import Problem
 from sketchlin._solvers.eigensolver import Eigenpairs, Search, Shortfall, leading_eigenpairs
 from sketchlin._solvers.finish import Factors, finish, finish_without_a_pass
-from sketchlin._solvers.lanczos import BlockLanczos
+from sketchlin._solvers.lanczos import BlockLanczos, basis_limit
 from sketchlin._solvers.options import Options
 from sketchlin._solvers.plan import Attempt, plan
 from sketchlin._solvers.power import SubspaceIteration
@@ -62,22 +62,21 @@ class Job:
 
 
 def solve(job: Job, goal: Goal) -> Factors:
-    *attempts, last = plan(job.problem(goal), job.options)
-    learnt = Shortfall()
+    problem, learnt = job.problem(goal), Shortfall()
+    attempts = plan(problem, job.options)
     for attempt in attempts:
+        check_fits(problem, attempt)
         outcome = _make(attempt, job, goal, learnt)
         if isinstance(outcome, Shortfall):
             learnt = outcome
-        elif outcome.converged:
+        elif outcome.converged or attempt is attempts[-1]:
             return outcome
-    outcome = _make(last, job, goal, learnt)
-    assert isinstance(outcome, Factors)
-    return outcome
+    raise AssertionError("The last attempt of a plan cannot fall short.")
 
 
 def _make(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
     if attempt.method == "svd":
-        return _by_svd(attempt, job, goal)
+        return _by_svd(job, goal)
     # Only large factorizations gain from BLAS's threads, which then spin through the next pass.
     wants_blas = not attempt.block and job.subject.shape[1] > 256
     with nullcontext() if wants_blas else job.subject.matrix.source.own_threads():
@@ -86,15 +85,13 @@ def _make(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors 
         return (_by_gram if attempt.method == "gram" else _by_iteration)(attempt, job, goal, learnt)
 
 
-def _by_svd(attempt: Attempt, job: Job, goal: Goal) -> Factors:
-    _check_exact_fits(attempt, *job.subject.shape)
+def _by_svd(job: Job, goal: Goal) -> Factors:
     U, s, Vh = thin_svd(job.subject.whole())
     whole = Factors(job.subject.operand.as_rows(U), s.astype(np.float64), Vh, 0.0, 0.0, "exact")
     return whole.truncated(job.rank(goal, whole.s**2))
 
 
 def _by_qr(attempt: Attempt, job: Job, goal: Goal) -> Factors:
-    _check_exact_fits(attempt, min(job.subject.shape), job.subject.shape[1])
     _, s, Vh = thin_svd(job.subject.triangle())
     factors = Factors(None, s, Vh, 0.0, 0.0, "exact").truncated(job.rank(goal, s**2))
     if not job.with_left:
@@ -104,38 +101,38 @@ def _by_qr(attempt: Attempt, job: Job, goal: Goal) -> Factors:
 
 
 def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
+    subject, dtype = job.subject, attempt.dtype
     # An iteration on the Gram matrix and the rounding in it share the tolerance.
     tol = min(attempt.tol, job.tolerance.relative) / (2 if attempt.block else 1)
-    least_depth = GRAM_NOISE * epsilon(attempt.dtype) / (2 * tol)
-    if learnt.depth < least_depth:
+    noise = GRAM_NOISE * epsilon(dtype)
+    depth = subject.foreseen_depth(job.problem(goal).rank) if is_single(dtype) else 1.0
+    if noise > 2 * tol * min(depth, learnt.depth):
         return learnt
-    if is_single(attempt.dtype) and job.subject.foreseen_depth(job.problem(goal).rank) < least_depth:
-        return learnt
+
+    pairs, method = _gram_eigenpairs(attempt, job, goal, tol)
+    values = pairs.values
+    if noise * values[0] > 2 * tol * values[-1]:
+        sure = int((MARGIN * noise * values[0] < 2 * tol * values).sum())
+        known = Eigenpairs(values[:sure], pairs.Vh[:sure])
+        return replace(learnt, known=known, depth=max(values[-1], 0) / values[0] + noise)
+    if not job.with_left:
+        return finish_without_a_pass(subject, pairs, dtype, job.generator, method)
+    return replace(_finish(pairs, attempt, job, goal), method=method)
+
+
+def _gram_eigenpairs(attempt: Attempt, job: Job, goal: Goal, tol: float) -> tuple[Eigenpairs, str]:
     gram = job.subject.gram(attempt.dtype).astype(attempt.dtype, copy=False)
-    pairs: Eigenpairs | Shortfall = learnt
     if attempt.block:
         product = HermitianProduct(lambda Vh: combine(Vh, gram), len(gram), attempt.dtype)
-        # Values that deep would be refused below, so the search need not resolve them.
-        tolerance = Tolerance(tol, epsilon(attempt.dtype) ** 0.5 / 16)
+        tolerance = replace(job.tolerance, relative=tol)
         target = SquaredValues(functools.partial(job.rank, goal), tolerance)
-        pairs = leading_eigenpairs(product, target, _search(attempt, job.problem(goal), job))
-    method = "krylov"
-    if isinstance(pairs, Shortfall) or not pairs.converged:
-        values, vectors = partial_eigh(gram, None if goal.tail_share is not None else goal.rank)
-        rank = job.rank(goal, values)
-        pairs = Eigenpairs(values[:rank].astype(np.float64), adjoint(vectors[:, :rank]))
-        method = "exact"
-
-    values, least = pairs.values, least_depth * pairs.values[0]
-    if values[-1] < least:
-        sure = int((values > MARGIN * least).sum())
-        depth = max(values[-1], 0) / values[0] + GRAM_NOISE * epsilon(attempt.dtype)
-        return replace(learnt, known=Eigenpairs(values[:sure], pairs.Vh[:sure]), depth=depth)
-    if not job.with_left:
-        return finish_without_a_pass(job.subject, pairs, attempt.dtype, job.generator, method)
-    tolerance_for_single = job.tolerance if goal.tail_share is None else None
-    factors = finish(job.subject, pairs, attempt.dtype, job.generator, tolerance_for_single)
-    return replace(factors, method=method)
+        search = _search(attempt, job.problem(goal).on_its_gram(), job)
+        pairs = leading_eigenpairs(product, target, search)
+        if isinstance(pairs, Eigenpairs) and pairs.converged:
+            return pairs, "krylov"
+    values, vectors = partial_eigh(gram, goal.rank if goal.tail_share is None else None)
+    rank = job.rank(goal, values)
+    return Eigenpairs(values[:rank].astype(np.float64), adjoint(vectors[:, :rank])), "exact"
 
 
 def _by_iteration(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
@@ -146,19 +143,20 @@ def _by_iteration(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> 
     pairs = leading_eigenpairs(job.subject.product(attempt.dtype), target, search, learnt.known)
     if isinstance(pairs, Shortfall):
         return pairs
-    tolerance_for_single = job.tolerance if goal.tail_share is None else None
-    factors = finish(
-        job.subject, pairs, attempt.dtype, job.generator, tolerance_for_single, job.with_left
-    )
+    factors = _finish(pairs, attempt, job, goal)
     # Rounding, or an operator that is not linear, may have misled the iteration.
-    margin = Tolerance(job.tolerance.relative / 5, 2 * job.tolerance.eps)
-    found = factors.s**2
+    margin, found = Tolerance(job.tolerance.relative / 5, 2 * job.tolerance.eps), factors.s**2
     agrees = (np.abs(found - pairs.values) <= margin.slack(found, found[0])).all()
     return replace(factors, method=attempt.method, converged=pairs.converged and bool(agrees))
 
 
+def _finish(pairs: Eigenpairs, attempt: Attempt, job: Job, goal: Goal) -> Factors:
+    # A rank that follows from an error needs that error in full precision.
+    tolerance = job.tolerance if goal.tail_share is None else None
+    return finish(job.subject, pairs, attempt.dtype, job.generator, tolerance, job.with_left)
+
+
 def _search(attempt: Attempt, problem: Problem, job: Job) -> Search:
-    problem = problem.on_its_gram() if attempt.method == "gram" else problem
     return Search(
         SubspaceIteration if attempt.method == "power" else BlockLanczos,
         attempt.block,
@@ -169,6 +167,13 @@ def _search(attempt: Attempt, problem: Problem, job: Job) -> Search:
     )
 
 
-def _check_exact_fits(attempt: Attempt, rows: int, columns: int) -> None:
-    remedy = "use method='auto' or a smaller rank"
-    check_fits_in_memory("The exact SVD", (4, rows, columns), attempt.dtype, remedy)
+def check_fits(problem: Problem, attempt: Attempt) -> None:
+    """Refuse an attempt whose working arrays could not be held, before it reads anything."""
+    n, d = problem.shape
+    if attempt.method in ("krylov", "power"):
+        shape = min(basis_limit(problem.rank, attempt.block), d), d
+        check_fits_in_memory("The basis", shape, attempt.dtype, "ask for a smaller rank")
+    else:
+        rows = {"svd": n, "qr": min(n, d), "gram": d}[attempt.method]
+        remedy = "use method='krylov' or a smaller rank"
+        check_fits_in_memory("The exact SVD", (4, rows, d), attempt.dtype, remedy)

@@ -1,7 +1,7 @@
 """From a basis of right vectors to singular triplets, and the error that they leave."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 

@@ -10,11 +10,11 @@ from sketchlin._linalg.small import adjoint, conjugate, sign_factors
 from sketchlin._linalg.types import Array, DType, Rows, Seed, epsilon, real_dtype
 from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.accuracy import FLOOR, TIGHTEST_TOL, Goal, Tolerance
-from sketchlin._solvers.attempts import Job, solve
+from sketchlin._solvers.attempts import Job, check_fits, solve
 from sketchlin._solvers.eigensolver import LEAST_BLOCK
 from sketchlin._solvers.finish import Factors, is_resolved
 from sketchlin._solvers.options import Options, check_rank_fits
-from sketchlin._solvers.plan import is_better_turned
+from sketchlin._solvers.plan import is_better_turned, plan
 from sketchlin._solvers.subject import Subject
 from sketchlin._solvers.textbook import textbook_svd
 
@@ -62,10 +62,13 @@ def _rounding_share(dtype: DType) -> float:
 
 def _oriented(job: Job, goal: Goal) -> tuple[Factors, int]:
     """The factors of ``A * 2**exponent``, found on the better side, and the exponent."""
-    subject = job.subject
-    flipped = is_better_turned(job.problem(goal), job.options) and subject.operand.adjoint()
-    if not flipped:
+    subject, problem = job.subject, job.problem(goal)
+    if not (is_better_turned(problem, job.options) and subject.matrix.source.adjoint()):
         return _to_goal(job, goal), subject.exponent or 0
+    problem = replace(problem, shape=problem.shape[::-1], with_left=True)
+    check_fits(problem, plan(problem, job.options)[0])  # Before a pass for the means.
+    flipped = subject.operand.adjoint()
+    assert flipped is not None
     turned = Subject(Standardization(flipped, subject.matrix.name, total=subject.matrix.total))
     factors = _to_goal(replace(job, subject=turned, with_left=True), goal)
     U = subject.operand.as_rows(adjoint(factors.Vh)) if job.with_left else None
