@@ -85,7 +85,7 @@ def sign_factors(rows: Array) -> Array:
     """
     sizes = np.abs(rows, order="C")
     leading = (sizes >= (1 - SIGN_TIE) * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
-    pivots = rows[np.arange(len(rows)), leading]
+    pivots: Array = rows[np.arange(len(rows)), leading]
     if rows.dtype.kind != "c":
         return np.asarray(np.copysign(1, pivots + 0, dtype=rows.dtype))  # Adding 0 turns -0 into 0.
     factors = np.ones_like(pivots)
