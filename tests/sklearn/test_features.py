@@ -11,6 +11,7 @@ from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.metrics.pairwise import rbf_kernel
 
 import sketchlin as sl
+from sketchlin import ConvergenceWarning
 from sketchlin.sklearn import Nystroem, RandomProjection, SpectralClustering
 
 
@@ -111,3 +112,17 @@ def test_none_in_kernel_params_is_the_default(kernel, rng, seed):
         for params in ({"gamma": None}, {"gamma": 1 / 5})
     )
     assert_allclose(given, default)
+
+
+@pytest.mark.parametrize("sketch", ["sparse", "hadamard"])
+def test_an_automatic_size_keeps_eps_on_one_hot_rows(sketch, seed):
+    X = scipy.sparse.eye_array(300, 20_000, format="csr")
+    Y = RandomProjection(sketch=sketch, eps=0.1, random_state=seed).fit_transform(X)
+    inner = Y @ Y.T
+    squares = np.add.outer(inner.diagonal(), inner.diagonal()) - 2 * inner
+    assert np.abs(squares[np.triu_indices(300, 1)] / 2 - 1).max() <= 0.1
+
+
+def test_a_density_too_low_for_eps_is_reported(seed):
+    with pytest.warns(ConvergenceWarning, match=r"density=0\.001.*eps=0\.1"):
+        RandomProjection(density=0.001, random_state=seed).fit(scipy.sparse.eye_array(300, 20_000))

@@ -7,11 +7,16 @@ import numpy as np
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.utils.validation import check_is_fitted
 
-from sketchlin._linalg.checks import check_choice, check_finite, check_integer
+from sketchlin._linalg.checks import check_choice, check_finite, check_integer, warn_not_converged
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Block, blocks
 from sketchlin.bounds import jl_dimension
-from sketchlin.sketches.projections.project import Projection, as_projection
+from sketchlin.sketches.projections.project import (
+    Projection,
+    _lack,
+    as_projection,
+    projection_for_distances,
+)
 from sketchlin.sketches.projections.sparse import SparseProjection
 from sketchlin.sklearn._base import Transformer, as_seed
 from sketchlin.sklearn._input import as_samples, check_all_finite
@@ -26,12 +31,13 @@ class RandomProjection(Transformer):
     Parameters
     ----------
     n_components : int or "auto", default "auto"
-        "auto" is ``jl_dimension(n_samples, eps)``. If that would not shorten the rows, `fit` warns
-        and they are kept as they are.
+        "auto" is ``jl_dimension(n_samples, eps)``, or twice that for "hadamard". If that would not
+        shorten the rows, `fit` warns and they are kept as they are.
     sketch : {"sparse", "hadamard", "gaussian"}, default "sparse"
         The kind of projection; see `sketchlin.project`.
     density : float or "auto", default "auto"
-        For "sparse": the share of non-zero entries. "auto" gives each feature eight.
+        For "sparse": the share of non-zero entries. "auto" gives each feature eight, or with
+        ``n_components="auto"`` as many as `eps` needs on sparse rows.
     eps : float, default 0.1
         For "auto": the largest relative change of a squared distance.
     random_state : None, int, RandomState or Generator
@@ -71,13 +77,10 @@ class RandomProjection(Transformer):
         with self._fitting(X) as samples:
             check_all_finite(samples)
             n, d = samples.shape
-            is_auto = self.n_components == "auto"
-            if is_auto:
-                size = jl_dimension(n, self.eps)
-            else:
-                size = check_integer("n_components", self.n_components)
-            self._projection: Projection | None = self._draw(size)
-            if is_auto and size >= d:
+            projection = self._draw(n)
+            self._projection: Projection | None = projection
+            size = projection.size
+            if self.n_components == "auto" and size >= d:
                 warnings.warn(
                     f"eps={self.eps!r} needs {size:,} components for {n:,} samples, and X has only "
                     f"{d:,} features, so they are kept as they are; pass a larger eps or "
@@ -86,6 +89,11 @@ class RandomProjection(Transformer):
                     stacklevel=2,
                 )
                 self._projection, size = None, d
+            elif self.n_components == "auto" and _lack(projection, n, self.eps):
+                warn_not_converged(
+                    f"density={self.density!r} may not keep the distances of sparse rows within "
+                    f"eps={self.eps!r}; pass density='auto'."
+                )
             self.n_components_ = self._n_features_out = size
         return self
 
@@ -117,11 +125,18 @@ class RandomProjection(Transformer):
             return identity
         return np.asarray(self._projection.operator(self.n_features_in_).rmatmat(identity).T)
 
-    def _draw(self, size: int) -> Projection:
+    def _draw(self, n_samples: int) -> Projection:
         sketch = check_choice("sketch", self.sketch, ("sparse", "hadamard", "gaussian"))
         seed, density = as_seed(self.random_state), self.density
+        is_auto = self.n_components == "auto"
+        if is_auto:
+            size = jl_dimension(n_samples, self.eps)
+        else:
+            size = check_integer("n_components", self.n_components)
         if isinstance(density, str):
             check_choice("density", density, ["auto"])
+            if is_auto:
+                return projection_for_distances(sketch, n_samples, self.eps, seed)
             return as_projection(sketch, size, seed)
         if sketch != "sparse":
             raise ValueError(f"density={density!r} has no effect on sketch={sketch!r}; omit it.")
