@@ -80,10 +80,8 @@ def test_columns_in_another_order_are_refused(frame, make):
 
 @every_named
 @pytest.mark.parametrize("rows", [1, 20])
-def test_a_table_of_any_height_gives_a_matrix(request, frame, make, rows):
+def test_a_table_of_any_height_gives_a_matrix(frame, make, rows):
     result, table = sl.pca(frame, 2), make(frame[:rows])
-    if isinstance(table, np.ndarray) or (rows == 1 and isinstance(table, anndata.AnnData)):
-        request.applymarker(pytest.mark.xfail(reason="transform and project must ask is_one_row"))
     for call in result.transform, sl.GaussianProjection(2, rng=0).project:
         expected = call(frame[:rows].to_numpy())
         np.testing.assert_allclose(np.asarray(call(table)), expected, atol=1e-9, strict=True)
@@ -158,7 +156,7 @@ def test_one_row(frame):
     expected = result.transform(row.to_numpy())
     for vector in row, pl.Series(row.to_numpy()), pa.array(row), labelled(frame)[3]:
         assert is_one_row(vector)
-        np.testing.assert_allclose(result.transform(vector).ravel(), expected)
+        np.testing.assert_allclose(result.transform(vector), expected, strict=True)
     assert not any(is_one_row(make(frame[:1])) for make in NAMED.values())
     with pytest.raises(ValueError, match="'c'"):
         result.transform(labelled(frame)[3, ::-1])

@@ -70,7 +70,13 @@ def solve(job: Job, goal: Goal) -> Factors:
         if isinstance(outcome, Shortfall):
             learnt = outcome
         elif outcome.converged or attempt is attempts[-1]:
-            return outcome
+            # An operator computes in its own precision.
+            in_double = not is_single(attempt.dtype) and problem.source != "operator"
+            return (
+                replace(outcome, in_double=True)
+                if in_double and is_single(problem.dtype)
+                else outcome
+            )
     raise AssertionError("The last attempt of a plan cannot fall short.")
 
 

@@ -56,10 +56,8 @@ class Problem:
 def block(problem: Problem) -> int:
     """The Lanczos block: narrow blocks need fewer products, and wide ones fewer passes."""
     is_dense = problem.nonzeros is None and problem.source != "operator"
-    if problem.source == "storage" and is_dense:
-        return max(48, 2 * problem.rank + 16)
     if problem.has_dear_passes:
-        return max(32, problem.rank + 12)
+        return max(48, 2 * problem.rank + 16) if is_dense else max(32, problem.rank + 12)
     if is_dense:
         return max(2 * LEAST_BLOCK, 8 * round(math.sqrt(10 * problem.rank) / 8))
     # A sparse product costs little more for 16 vectors than for 8; an operator's may cost twice.

@@ -30,6 +30,8 @@ class Factors:
     tail_ceiling: float
     method: str
     converged: bool = True
+    #: Whether single-precision input was worked on in double precision.
+    in_double: bool = False
 
     @property
     def total(self) -> float:
@@ -44,8 +46,9 @@ class Factors:
             return self
         extra = float(self.s[rank:] @ self.s[rank:])
         U = None if self.U is None else self.U[:, :rank].copy()
+        report = self.method, self.converged, self.in_double
         kept, tails = (self.s[:rank], self.Vh[:rank].copy()), (self.tail, self.tail_ceiling)
-        return Factors(U, *kept, tails[0] + extra, tails[1] + extra, self.method, self.converged)
+        return Factors(U, *kept, tails[0] + extra, tails[1] + extra, *report)
 
 
 def finish(

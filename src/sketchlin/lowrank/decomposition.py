@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory, warn_not_converged
+from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.small import adjoint, conjugate, sign_factors
 from sketchlin._linalg.types import Array, DType, Rows, Seed, epsilon, real_dtype
 from sketchlin._operands.standardization import Standardization
@@ -118,7 +119,7 @@ def _solve(job: Job, goal: Goal) -> Factors:
 def _finished(
     factors: Factors, exponent: int, dtype: DType, options: Options, name: str
 ) -> Decomposition:
-    values = np.where(factors.s > _ZERO * epsilon(dtype) * factors.s[0], factors.s, 0.0)
+    values = _without_rounding(factors, dtype)
     with np.errstate(over="ignore"):
         s = np.ldexp(values, -exponent).astype(real_dtype(dtype))
     if not np.isfinite(s[0]):
@@ -137,6 +138,19 @@ def _finished(
     converged = _verdict(factors, options, dtype)
     error = math.sqrt(max(factors.tail, 0.0) / total)
     return Decomposition(U, s, Vh, values**2 / total, error, converged, factors.method)
+
+
+def _without_rounding(factors: Factors, dtype: DType) -> Array:
+    """The values, with zeros for those that rounding could have made."""
+    s = factors.s
+    floor = _ZERO * epsilon(dtype) * s[0]
+    if s[-1] > floor:
+        return s
+    if factors.in_double:  # Then only the entries were rounded, and small columns hardly at all.
+        of_arithmetic = _ZERO * epsilon(s.dtype) * s[0]
+        floor = np.clip(rounding_floor(s, factors.Vh, dtype), of_arithmetic, floor)
+    is_real = np.logical_or.accumulate(s[::-1] > np.flip(floor))[::-1]  # They must still descend.
+    return np.where(is_real, s, 0.0)
 
 
 def _verdict(factors: Factors, options: Options, dtype: DType) -> bool:

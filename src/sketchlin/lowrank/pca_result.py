@@ -10,6 +10,7 @@ from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, Matrix, Rows
 from sketchlin._operands import Block, Operand, as_operand, blocks, show_progress
 from sketchlin._operands.columns import check_same_columns
+from sketchlin._operands.dispatch import is_one_row
 from sketchlin._operands.views.standardized import standardized
 from sketchlin.lowrank.svd_result import above_rounding
 
@@ -134,6 +135,4 @@ class PCAResult(Summarized):
 
 def _like(given: Matrix, rows: Rows) -> Rows:
     """A vector for a vector."""
-    is_list = isinstance(given, list | tuple)
-    is_vector = np.ndim(given[0]) == 0 if is_list else getattr(given, "ndim", 2) == 1
-    return rows[0] if is_vector else rows
+    return rows[0] if is_one_row(given) else rows

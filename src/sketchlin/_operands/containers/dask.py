@@ -23,7 +23,7 @@ from sketchlin._operands.containers.dask_run import as_graph, compute
 from sketchlin._operands.containers.dense import DenseOperand
 from sketchlin._operands.containers.sparse import SparseOperand
 from sketchlin._operands.masked import without_mask
-from sketchlin._operands.passes import add_terms, stack
+from sketchlin._operands.passes import BLOCK_ENTRIES, add_terms, stack
 
 State = TypeVar("State")
 
@@ -132,7 +132,7 @@ class DaskOperand(Operand):
         rows: int | None = None,
     ) -> State:
         self.tally.passes += 1
-        job = _Job(self.reader, rows, (init, step, merge))
+        job = _Job(self.reader, rows or self._block_rows(), (init, step, merge))
         leaves = [
             (stop - start, _fold_stripe, start, chunks) for start, stop, chunks in self._stripes()
         ]
@@ -162,7 +162,7 @@ class DaskOperand(Operand):
         self.tally.passes += 1
         name = f"sketchlin-rows-{uuid.uuid4().hex}"
         tail = () if width is None else (width,)
-        job = DataNode(f"job-{name}", _Job(self.reader, rows, (fill,)))
+        job = DataNode(f"job-{name}", _Job(self.reader, rows or self._block_rows(), (fill,)))
         tasks = [job]
         for index, (start, stop, chunks) in enumerate(self._stripes()):
             task = functools.partial(_fill_stripe, (stop - start, *tail), np.dtype(dtype))
@@ -183,6 +183,10 @@ class DaskOperand(Operand):
 
     def as_rows(self, array: Array) -> Rows:
         return dask.array.from_array(array, chunks=(self._heights(), *array.shape[1:]))
+
+    def _block_rows(self) -> int | None:
+        """Workers give freed memory straight back, so each block's arrays cost page faults."""
+        return None if self.is_sparse else max(16, 8 * BLOCK_ENTRIES // self.shape[1])
 
     def _affords_stripes(self, heights: tuple[int, ...], width: int) -> bool:
         return self.is_sparse or max(heights) * width * self.dtype.itemsize <= _MOST_STRIPE_BYTES

@@ -11,6 +11,7 @@ from sketchlin._linalg.checks import check_integer
 from sketchlin._linalg.types import Array, Matrix, Rows
 from sketchlin._operands import Block, Operand, as_operand, show_progress
 from sketchlin._operands.blocks import squared_norm
+from sketchlin._operands.dispatch import is_one_row
 from sketchlin.sketches.projections import products
 from sketchlin.sketches.projections.sections import RandomMatrix
 from sketchlin.sketches.streaming import Commit, RandomStreamingBase
@@ -47,7 +48,7 @@ class Projection(RandomStreamingBase):
         operand = as_operand(X, "X", batch=True)
         with show_progress(progress, "project"):
             Y = products.shorten_rows(self._random_matrix(operand.shape[1]), operand)
-        return Y[0] if operand.shape[0] == 1 and np.ndim(X) == 1 else Y
+        return Y[0] if is_one_row(X) else Y
 
     def operator(self, n: int) -> LinearOperator:
         """S as a `scipy.sparse.linalg.LinearOperator` of shape (size, n), with its adjoint.
