@@ -5,6 +5,7 @@ video        vtest.avi from the OpenCV examples; do not redistribute it or its f
 photo        "seeding" by Clements Engelhardt, CC0
 aitzgorri    by Aitzol Berasategi, CC BY 4.0
 text         the GNU Collaborative International Dictionary of English, GPL-2+
+neighbours   the nearest-neighbour graph of fashion
 cells        synthetic single-cell counts, tall and wide
 wide_sparse  synthetic genotypes
 """
@@ -42,6 +43,38 @@ def fashion() -> Array:
 def fashion_labels() -> Array:
     """The class, 0 to 9, of each row of `fashion`."""
     return cached_array("fashion_labels", lambda: _read_idx("labels-idx1", header=8))
+
+
+def fashion_components() -> Array:
+    """The scores of `fashion` on its 50 exact principal components."""
+
+    def build() -> Array:
+        X = matrix("fashion")
+        X -= X.mean(axis=0)
+        scores: Array = X @ np.linalg.eigh(X.T @ X)[1][:, :-51:-1]
+        return scores
+
+    return cached_array("fashion_components", build)
+
+
+def neighbours() -> Any:
+    """Each of `fashion_components` linked to its 15 nearest, as a float64 `csr_array`.
+
+    It is (A + Aᵀ)/2, so a link weighs 1 if both ends chose it, and ½ if one did.
+    """
+
+    def build() -> Any:
+        from sklearn.neighbors import kneighbors_graph
+
+        chosen = scipy.sparse.csr_array(kneighbors_graph(fashion_components(), 15))
+        return (chosen + chosen.T) / 2
+
+    return cached_sparse("neighbours", build)
+
+
+def neighbours_laplacian() -> Any:
+    """I − D^-½ W D^-½ for the graph W of `neighbours`, as a float64 `csr_array`."""
+    return scipy.sparse.csr_array(scipy.sparse.csgraph.laplacian(neighbours(), normed=True))
 
 
 def video(*, full: bool = False) -> Array:
@@ -175,6 +208,7 @@ def _count_words(entries: list[bytes]) -> Any:
 
 def main() -> None:
     fashion_labels()
+    neighbours()
     singular_values("fashion", centred=True)
     singular_values("cells_tall", centred=True, scaled=True)
     for name in RANKS | SYNTHETIC_RANKS:
