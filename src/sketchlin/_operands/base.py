@@ -42,6 +42,11 @@ class Operand(RowBlocks):
     #: Whether entries can be read cheaply; a `LinearOperator` gives them only through products.
     has_entries = True
 
+    @property
+    def finest_dtype(self) -> DType:
+        """The most precise dtype in which products can be had."""
+        return double_dtype(self.dtype) if self.has_entries else self.dtype
+
     def adjoint(self) -> "Operand | None":
         """The conjugate transpose, or None if reading by columns would be slow."""
         return None

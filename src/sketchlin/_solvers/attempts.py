@@ -44,8 +44,11 @@ class Job:
     with_left: bool
 
     def __post_init__(self) -> None:
-        eps = epsilon(self.subject.dtype)
-        self.tolerance = Tolerance(max(self.options.tol or 0.0, TIGHTEST_TOL, eps), eps)
+        dtype, tol = self.subject.dtype, self.options.tol or 0.0
+        #: The best precision of products. An operator computes in its own.
+        self.arithmetic = self.subject.matrix.source.finest_dtype
+        # Columns in small units hold values far under the rounding of the large ones.
+        self.tolerance = Tolerance(max(tol, TIGHTEST_TOL, epsilon(dtype)), epsilon(self.arithmetic))
 
     @functools.cached_property
     def generator(self) -> np.random.Generator:
@@ -70,13 +73,8 @@ def solve(job: Job, goal: Goal) -> Factors:
         if isinstance(outcome, Shortfall):
             learnt = outcome
         elif outcome.converged or attempt is attempts[-1]:
-            # An operator computes in its own precision.
-            in_double = not is_single(attempt.dtype) and problem.source != "operator"
-            return (
-                replace(outcome, in_double=True)
-                if in_double and is_single(problem.dtype)
-                else outcome
-            )
+            outcome.in_double = not (is_single(attempt.dtype) or is_single(job.arithmetic))
+            return outcome
     raise AssertionError("The last attempt of a plan cannot fall short.")
 
 

@@ -18,7 +18,7 @@ from sketchlin._solvers.subject import Subject
 _PROBES = 64
 
 
-@dataclass(frozen=True)
+@dataclass
 class Factors:
     """A truncated SVD on its way to a result, in whatever precision it was computed."""
 
@@ -30,7 +30,7 @@ class Factors:
     tail_ceiling: float
     method: str
     converged: bool = True
-    #: Whether single-precision input was worked on in double precision.
+    #: Whether all products were in double precision, whatever the input's.
     in_double: bool = False
 
     @property
@@ -46,9 +46,9 @@ class Factors:
             return self
         extra = float(self.s[rank:] @ self.s[rank:])
         U = None if self.U is None else self.U[:, :rank].copy()
-        report = self.method, self.converged, self.in_double
-        kept, tails = (self.s[:rank], self.Vh[:rank].copy()), (self.tail, self.tail_ceiling)
-        return Factors(U, *kept, tails[0] + extra, tails[1] + extra, *report)
+        tail, ceiling = self.tail + extra, self.tail_ceiling + extra
+        s, Vh = self.s[:rank], self.Vh[:rank].copy()
+        return Factors(U, s, Vh, tail, ceiling, self.method, self.converged, self.in_double)
 
 
 def finish(

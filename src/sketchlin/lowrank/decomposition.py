@@ -111,7 +111,9 @@ def _solve(job: Job, goal: Goal) -> Factors:
     check = Job(Subject(job.subject.matrix), Options(options.tol / 4, "auto"), job.generator, False)
     second, exponent = _oriented(check, goal)
     squares = np.ldexp(second.s, -exponent) ** 2
-    slack = Tolerance(0.75 * options.tol, job.tolerance.eps).slack(factors.s**2, squares[0])
+    slack = Tolerance(0.75 * options.tol, epsilon(job.subject.dtype)).slack(
+        factors.s**2, squares[0]
+    )
     agrees = bool((squares - factors.s**2 <= slack).all())
     return replace(factors, converged=second.converged and agrees)
 
