@@ -31,7 +31,7 @@ def _merged_shards():
     return sl.SparseProjection(4, nonzeros=2, rng=0).update(FIRST, start=7).merge(later)
 
 
-def _frame():
+def frame():
     return pd.DataFrame(FIRST, columns=["a", "b", "c", "d", "é", "<f>"])
 
 
@@ -51,7 +51,7 @@ EXAMPLES = {
     "directions": lambda: sl.FrequentDirections(3, alpha=0.5).fit(np.tile(FIRST, (3, 1))),
     "directions_sparse": _wide_sparse_directions,
     "svd": lambda: sl.svd(FIRST * (1 + 2j), 2, rng=0),
-    "pca": lambda: sl.pca(_frame(), 2, scale=True, whiten=True, rng=0),
+    "pca": lambda: sl.pca(frame(), 2, scale=True, whiten=True, rng=0),
     "pca_stream": lambda: sl.pca(iter([FIRST, REST]), 2),
     "eigh": lambda: sl.eigh(GRAM, 2, rng=0),
     "nystrom_kernel": lambda: sl.nystrom(sl.KernelMatrix(FIRST), 4, rank=3, rng=0),
@@ -66,6 +66,16 @@ EXAMPLES = {
     "power_pca": lambda: sl.PowerPCA(variance=0.5, rng=np.random.SeedSequence(3)).fit(FIRST),
     "nystrom_sketch": lambda: sl.Nystrom(landmarks=[3, 1, 4], rank=2, rng=0).fit(GRAM),
 }
+# What only version 2 can hold. A file is written in the oldest version that holds it.
+EXAMPLES_2 = {
+    "named_sampler": lambda: sl.RowSampler(5, rng=0).fit(frame()),
+    "named_leverage": lambda: sl.LeverageSampler(5, rng=0).fit(frame()),
+    "named_projection": lambda: sl.SparseProjection(4, rng=0).fit(frame()),
+    "named_directions": lambda: sl.FrequentDirections(3).fit(frame()),
+    "named_svd": lambda: sl.RandomizedSVD(2, rng=0).fit(frame()),
+    "named_nystrom": lambda: sl.nystrom(sl.KernelMatrix(frame()), 4, rng=0),
+}
+VERSIONS = {FIXTURES: EXAMPLES, FIXTURES.with_name("version_2"): EXAMPLES_2}
 
 _ATTRIBUTES = (
     *("n_rows", "size", "matrix", "indices", "scales", "error_bound"),
@@ -97,8 +107,9 @@ def observe(thing):
 
 
 if __name__ == "__main__":
-    FIXTURES.mkdir(exist_ok=True)
-    for name, make in EXAMPLES.items():
-        if not (FIXTURES / f"{name}.npz").exists():
-            sl.save(thing := make(), FIXTURES / f"{name}.npz")
-            np.savez_compressed(FIXTURES / f"{name}.expected.npz", **observe(thing))
+    for folder, examples in VERSIONS.items():
+        folder.mkdir(exist_ok=True)
+        for name, make in examples.items():
+            if not (folder / f"{name}.npz").exists():
+                sl.save(thing := make(), folder / f"{name}.npz")
+                np.savez_compressed(folder / f"{name}.expected.npz", **observe(thing))

@@ -1,4 +1,4 @@
-"""What is saved or pickled comes back the same, also from files of version 1."""
+"""What is saved or pickled comes back the same, also from files of each version."""
 
 import json
 import pickle
@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import sketchlin as sl
-from tests.storage.examples import DATA, EXAMPLES, FIRST, FIXTURES, GRAM, observe
+from tests.storage.examples import DATA, EXAMPLES, EXAMPLES_2, FIRST, FIXTURES, GRAM, frame, observe
 
 
 @pytest.fixture
@@ -47,6 +47,25 @@ def test_files_and_pickles_keep_everything(name, reload):
 def test_version_1_files_mean_what_they_meant(name):
     with np.load(FIXTURES / f"{name}.expected.npz") as expected:
         assert_same(observe(sl.load(FIXTURES / f"{name}.npz")), dict(expected), tolerance=1e3)
+
+
+@pytest.mark.parametrize("name", EXAMPLES_2)
+def test_version_2_files_mean_what_they_meant(name):
+    path = FIXTURES.with_name("version_2") / f"{name}.npz"
+    with np.load(path.with_suffix(".expected.npz")) as expected:
+        assert_same(observe(sl.load(path)), dict(expected), tolerance=1e3)
+    if name.startswith("named"):
+        thing = sl.load(path)
+        with pytest.raises(ValueError, match="'<f>' where the earlier data had 'a'"):
+            (getattr(thing, "transform", None) or thing.error)(frame().iloc[:, ::-1])
+
+
+@pytest.mark.parametrize(("version", "examples"), [(1, EXAMPLES), (2, EXAMPLES_2)])
+def test_a_file_has_the_oldest_version_that_holds_it(version, examples, tmp_path):
+    for name, make in examples.items():
+        sl.save(make(), tmp_path / "saved.npz")
+        with np.load(tmp_path / "saved.npz") as file:
+            assert json.loads(file["header"].tobytes())["version"] == version, name
 
 
 def test_every_public_sketch_and_result_has_a_fixture():

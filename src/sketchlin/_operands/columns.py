@@ -1,13 +1,25 @@
 """Later data must have the columns of the earlier data."""
 
+from typing import TypeAlias
+
 from sketchlin._operands.base import Operand
 
+#: None where a container has no labels. It then contradicts no names.
+Names: TypeAlias = tuple[str, ...] | None
 
-def check_same_columns(
-    operand: Operand, width: int, names: tuple[str, ...] | None, name: str
+
+def check_same_columns(operand: Operand, width: int, names: Names, name: str) -> None:
+    check_columns_match(operand.shape[1], operand.column_names, width, names, name)
+
+
+def check_columns_match(
+    given_width: int, given: Names, width: int, names: Names, name: str
 ) -> None:
-    check_same_width(operand.shape[1], width, name)
-    given = operand.column_names
+    if given_width != width:
+        raise ValueError(
+            f"{name} has {given_width} columns, but the earlier data had {width}; "
+            f"pass the same columns.{_odd_column(given, names)}"
+        )
     if names is None or given is None or given == names:
         return
     new, known = next(pair for pair in zip(given, names, strict=True) if pair[0] != pair[1])
@@ -17,8 +29,11 @@ def check_same_columns(
     )
 
 
-def check_same_width(given: int, width: int, name: str) -> None:
-    if given != width:
-        raise ValueError(
-            f"{name} has {given} columns, but the earlier data had {width}; pass the same columns."
-        )
+def _odd_column(given: Names, names: Names) -> str:
+    if given is None or names is None:
+        return ""
+    if missing := set(names) - set(given):
+        return f" It lacks the column {next(filter(missing.__contains__, names))!r}."
+    if new := set(given) - set(names):
+        return f" It has the new column {next(filter(new.__contains__, given))!r}."
+    return ""

@@ -70,8 +70,9 @@ def approximate(
         if is_single(operand.dtype):
             raise
         result = attempt(single_dtype(operand.dtype))  # Its entries may have been computed so.
+    source = operand.points if isinstance(operand, KernelOperand) else operand
+    result._features = replace(result._features, column_names=source.column_names)
     if isinstance(factor := vars(result)["factor"], np.ndarray):
-        source = operand.points if isinstance(operand, KernelOperand) else operand
         result.factor = source.as_rows(factor)
     return result
 

@@ -12,7 +12,7 @@ from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.types import Array, DType, Matrix
 from sketchlin._operands.base import Operand
 from sketchlin._operands.blocks import Block, cast
-from sketchlin._operands.columns import check_same_width
+from sketchlin._operands.columns import Names, check_same_columns
 from sketchlin._operands.dispatch import as_operand
 from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin.kernels.distances import (
@@ -121,8 +121,8 @@ def _rbf(closeness: Closeness, dtype: DType, block: Block) -> Array:
     return decay(closeness(block), dtype)
 
 
-def as_points(X: Matrix, *, width: int | None = None) -> Operand:
-    """The operand of real points. With `width`, they are new points and must have that width."""
+def as_points(X: Matrix, *, width: int | None = None, names: Names = None) -> Operand:
+    """The operand of real points. With `width`, they are new points, of known columns."""
     points = as_operand(X, "X", batch=width is not None)
     if points.dtype.kind == "c":
         raise TypeError(
@@ -130,7 +130,7 @@ def as_points(X: Matrix, *, width: int | None = None) -> Operand:
             "put the real and imaginary parts in separate columns."
         )
     if width is not None:
-        check_same_width(points.shape[1], width, "X")
+        check_same_columns(points, width, names, "X")
     return points
 
 

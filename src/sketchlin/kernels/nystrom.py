@@ -16,6 +16,7 @@ from sketchlin._linalg.types import (
     Seed,
 )
 from sketchlin._operands import Operand, as_operand, show_progress
+from sketchlin._operands.columns import check_same_columns
 from sketchlin.kernels.approximation import approximate, is_gaussian
 from sketchlin.kernels.kernel_matrix import KernelOperand
 from sketchlin.kernels.nystrom_result import NystromResult
@@ -152,6 +153,12 @@ class Nystrom(DecompositionSketch[NystromResult]):
             return np.empty((0, 0))
         B: Array = self.result.eigenvalues[:, None] * adjoint(np.asarray(self.result.eigenvectors))
         return B
+
+    def _operand(self, A: Matrix) -> Operand:
+        operand, features = as_operand(A), self.result._features
+        if features.kernel is None:  # Otherwise the names are those of the points' columns.
+            check_same_columns(operand, features.input_width, features.column_names, "A")
+        return operand
 
     def _summary(self) -> dict[str, object]:
         options = {"size": self._size, "rank": self._rank, "landmarks": self._landmarks}

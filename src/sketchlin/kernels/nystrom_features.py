@@ -15,6 +15,7 @@ from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, DType, Rows, double_dtype, epsilon
 from sketchlin._operands import Block, Operand
 from sketchlin._operands.blocks import cast, to_dense
+from sketchlin._operands.columns import Names
 from sketchlin.kernels.functions import Columns, Kernel, block_rows
 
 # Columns of triangular weights that are multiplied at once; narrower panels skip more zeros.
@@ -40,6 +41,7 @@ class FeatureMap:
     kernel: Kernel | None = None
     points: Block | None = None
     indices: Array | None = None
+    column_names: Names = None
 
     def apply(self, rows: Operand) -> Rows:
         columns: Columns = functools.partial(_entries_at, self.indices)

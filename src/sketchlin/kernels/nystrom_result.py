@@ -22,7 +22,7 @@ from sketchlin._linalg.types import (
     real_dtype,
 )
 from sketchlin._operands import Operand, as_operand, blocks, show_progress
-from sketchlin._operands.columns import check_same_width
+from sketchlin._operands.columns import check_same_columns
 from sketchlin._operands.signs import column_signs
 from sketchlin.kernels.functions import as_points, block_rows
 
@@ -157,11 +157,12 @@ class NystromResult(Summarized):
         ndarray of shape (p, r)
             For the original points, `factor`. A Dask array if `X` is one.
         """
+        width, names = self._features.input_width, self._features.column_names
         if self._features.kernel is None:
             rows = as_operand(X, "X", batch=True)
-            check_same_width(rows.shape[1], self._features.input_width, "X")
+            check_same_columns(rows, width, names, "X")
         else:
-            rows = as_points(X, width=self._features.input_width)
+            rows = as_points(X, width=width, names=names)
         with show_progress(progress, "transform"):
             return self._features.apply(rows)
 

@@ -134,8 +134,9 @@ class RandomizedSVD(DecompositionSketch[SVDResult]):
 
     def fit(self, A: Matrix, *, progress: bool = False) -> Self:
         """Forget everything, then decompose `A`."""
+        operand = as_operand(A)
         self._result = svd(
-            A,
+            operand,
             self._rank,
             error=self._error,
             tol=self._tol,
@@ -146,6 +147,7 @@ class RandomizedSVD(DecompositionSketch[SVDResult]):
             rng=self._rng,
             progress=progress,
         )
+        self._column_names = operand.column_names
         return self
 
     def _summary(self) -> dict[str, object]:

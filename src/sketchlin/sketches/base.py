@@ -12,12 +12,14 @@ from sketchlin._linalg.lanczos import hermitian_norm
 from sketchlin._linalg.small import sign_factors, thin_svd
 from sketchlin._linalg.types import Array, Matrix, double_dtype, epsilon
 from sketchlin._operands import Operand, as_operand, blocks
-from sketchlin._operands.columns import check_same_width
+from sketchlin._operands.columns import Names, check_same_columns
 from sketchlin._operands.views.rescaled import rescaled, within_range
 
 
 class SketchBase(Summarized):
     """Gives `directions` and `error` to any class with a `matrix`."""
+
+    _column_names: Names = None
 
     @property
     @abstractmethod
@@ -58,7 +60,7 @@ class SketchBase(Summarized):
         """
         B = self._fitted_matrix()
         operand = self._operand(A)
-        check_same_width(operand.shape[1], B.shape[1], "A")
+        check_same_columns(operand, B.shape[1], self._column_names, "A")
         operand, exponent, total = within_range(operand)
         if total == 0:
             return math.inf if B.any() else 0.0
@@ -118,6 +120,7 @@ class SizedSketch(SketchBase):
     def _forget(self) -> None:
         self._state: Any = None
         self._n_rows = 0
+        self._column_names = None
 
     def _most_rows(self, B: Array) -> int:
         return max(self.size, len(B))

@@ -9,7 +9,7 @@ from sketchlin._linalg.interrupts import uninterrupted
 from sketchlin._linalg.streams import RandomStream
 from sketchlin._linalg.types import Matrix, Seed
 from sketchlin._operands import Operand, as_operand, is_stream, show_progress
-from sketchlin._operands.columns import check_same_width
+from sketchlin._operands.columns import Names, check_columns_match
 from sketchlin._operands.progress import read_stream
 from sketchlin.sketches.base import SizedSketch
 from sketchlin.sketches.coverage import Coverage
@@ -55,7 +55,8 @@ class StreamingBase(SizedSketch):
         Parameters
         ----------
         rows : matrix of shape (m, d), or one row of shape (d,)
-            Dense or sparse. Batches of hundreds of rows or more are the fastest.
+            Dense or sparse. Batches of hundreds of rows or more are the fastest. Named columns
+            must have the names of the earlier rows, in the same order.
         start : int, optional
             The index of the first of these rows in the whole matrix; by default they follow the
             last row so far. Give it when shards that share a seed are sketched apart.
@@ -63,7 +64,7 @@ class StreamingBase(SizedSketch):
         if start is not None:
             start = check_integer("start", start, least=0, most=LAST_POSITION)
         operand = as_operand(rows, "rows", batch=True)
-        self._check_width(operand.shape[1], "rows")
+        self._check_columns(operand.shape[1], operand.column_names, "rows")
         if operand.shape[0]:
             self._add(operand, start, "rows")
         return self
@@ -74,8 +75,8 @@ class StreamingBase(SizedSketch):
         Parameters
         ----------
         other : sketch
-            Of the same class, size and options. Random sketches must also be independent: either
-            their seeds differ, or `update` was given a `start` that keeps their rows apart.
+            Of the same class, size, options and columns. Random sketches must also be independent:
+            either their seeds differ, or `update` was given a `start` that keeps their rows apart.
         """
         if type(other) is not type(self):
             name = type(self).__name__
@@ -90,7 +91,7 @@ class StreamingBase(SizedSketch):
                     "give every shard the same size and options."
                 )
         if other._state is not None:
-            self._check_width(other._state.shape[1], "other")
+            self._check_columns(other._state.shape[1], other._column_names, "other")
             self._merge(other)
         return self
 
@@ -103,21 +104,23 @@ class StreamingBase(SizedSketch):
         """This sketch's state joined with another's, which it must neither change nor alias."""
 
     def _add(self, operand: Operand, start: int | None, name: str) -> None:
-        self._commit(self._prepare(operand, start or 0, name), operand.shape[0])
+        commit = self._prepare(operand, start or 0, name)
+        self._commit(commit, operand.shape[0], operand.column_names)
 
     def _merge(self, other: Self) -> None:
         if other is self:
             raise ValueError("other is this very sketch; pass a sketch of other rows.")
         state = self._merged(other._state)
-        self._commit(lambda: state, other.n_rows)
+        self._commit(lambda: state, other.n_rows, other._column_names)
 
-    def _commit(self, commit: Commit, n_rows: int, **attributes: object) -> None:
+    def _commit(self, commit: Commit, n_rows: int, names: Names, **attributes: object) -> None:
+        attributes["_column_names"] = self._column_names or names
         with uninterrupted():
             vars(self).update(_state=commit(), _n_rows=self._n_rows + n_rows, **attributes)
 
-    def _check_width(self, width: int, name: str) -> None:
+    def _check_columns(self, width: int, names: Names, name: str) -> None:
         if self._state is not None:
-            check_same_width(width, self._state.shape[1], name)
+            check_columns_match(width, names, self._state.shape[1], self._column_names, name)
 
 
 class RandomStreamingBase(StreamingBase):
@@ -142,7 +145,7 @@ class RandomStreamingBase(StreamingBase):
                 "own index, or leave start out."
             )
         commit = self._prepare(operand, start, name)
-        self._commit(commit, count, _coverage=self._coverage.union(added))
+        self._commit(commit, count, operand.column_names, _coverage=self._coverage.union(added))
 
     def _merge(self, other: Self) -> None:
         if shared := self._coverage.overlap(other._coverage):
@@ -152,4 +155,5 @@ class RandomStreamingBase(StreamingBase):
                 "own rng, or its place in the whole with update(rows, start=...)."
             )
         state = self._merged(other._state)
-        self._commit(lambda: state, other.n_rows, _coverage=self._coverage.union(other._coverage))
+        coverage = self._coverage.union(other._coverage)
+        self._commit(lambda: state, other.n_rows, other._column_names, _coverage=coverage)

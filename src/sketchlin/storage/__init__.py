@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from sketchlin.storage.archive import NotReadable, open_archive, write_archive
-from sketchlin.storage.fields import Reading, Record
+from sketchlin.storage.fields import Reading, Record, Writing
 from sketchlin.storage.results import DECOMPOSITION_SKETCHES, RESULTS
 from sketchlin.storage.sketches import SKETCHES
 
@@ -47,8 +47,9 @@ def save(sketch_or_result: object, path: str | os.PathLike[str]) -> None:
             "sketches or results, then the path. For a plain array, use numpy.save."
         )
     path = _check_path(path)
-    arrays: dict[str, Any] = {}
-    write_archive(path, _ANY.encode(sketch_or_result, "", arrays), arrays)
+    writing = Writing()
+    content = _ANY.encode(sketch_or_result, "", writing)
+    write_archive(path, content, writing.arrays, writing.version)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

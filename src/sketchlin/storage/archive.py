@@ -18,7 +18,7 @@ from numpy.lib import format as npy
 from sketchlin._linalg.types import Array, DType
 
 FORMAT = "sketchlin"
-VERSION = 1
+VERSION = 2
 
 _HEADER = "header"
 # What zipfile, json and NumPy raise on bytes they cannot parse, and constructors on bad values.
@@ -41,8 +41,8 @@ class NotReadable(Exception):
     """The file is intact, but not one that this version reads."""
 
 
-def write_archive(path: str, content: Any, arrays: Mapping[str, Array]) -> None:
-    text = json.dumps({"format": FORMAT, "version": VERSION, "content": content})
+def write_archive(path: str, content: Any, arrays: Mapping[str, Array], version: int) -> None:
+    text = json.dumps({"format": FORMAT, "version": version, "content": content})
     members = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
     with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in members.items():

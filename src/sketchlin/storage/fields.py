@@ -19,6 +19,14 @@ INTEGER = ("int32", "int64")
 
 
 @dataclass
+class Writing:
+    """The arrays of a file to be, and the oldest version of the format that has its fields."""
+
+    arrays: dict[str, Array] = dataclasses.field(default_factory=dict)
+    version: int = 1
+
+
+@dataclass
 class Reading:
     """An open file, and the lengths that its fields have given to named axes so far."""
 
@@ -38,19 +46,22 @@ class Reading:
 class Field(ABC):
     """`name` is the field's dotted path, which is also the name of its array."""
 
+    #: The version of the format that brought the field in; see `since`.
+    version = 1
+
     @abstractmethod
     def holds(self, value: Any) -> bool: ...
 
     @abstractmethod
     def recognises(self, stored: Any) -> bool: ...
 
-    def encode(self, value: Any, name: str, arrays: dict[str, Array]) -> Any:
+    def encode(self, value: Any, name: str, writing: Writing) -> Any:
         if not self.holds(value):
             raise TypeError(
                 f"{name} is a {type(value).__name__}, which a file cannot hold. A kernel must be "
                 "one of the named ones; with a function, use pickle instead."
             )
-        return self._encode(value, name, arrays)
+        return self._encode(value, name, writing)
 
     def decode(self, stored: Any, name: str, reading: Reading) -> Any:
         if not self.recognises(stored):
@@ -58,7 +69,7 @@ class Field(ABC):
         return self._decode(stored, name, reading)
 
     @abstractmethod
-    def _encode(self, value: Any, name: str, arrays: dict[str, Array]) -> Any: ...
+    def _encode(self, value: Any, name: str, writing: Writing) -> Any: ...
 
     @abstractmethod
     def _decode(self, stored: Any, name: str, reading: Reading) -> Any: ...
@@ -80,7 +91,7 @@ class Scalar(Field):
             return type(stored) is int and stored >= 0
         return type(stored) is self.kind or (self.kind is float and type(stored) is int)
 
-    def _encode(self, value: Any, name: str, arrays: dict[str, Array]) -> Any:
+    def _encode(self, value: Any, name: str, writing: Writing) -> Any:
         return None if value is None else self.kind(value)
 
     def _decode(self, stored: Any, name: str, reading: Reading) -> Any:
@@ -109,8 +120,8 @@ class Either(Field):
     def recognises(self, stored: Any) -> bool:
         return any(choice.recognises(stored) for choice in self.choices)
 
-    def _encode(self, value: Any, name: str, arrays: dict[str, Array]) -> Any:
-        return next(c for c in self.choices if c.holds(value)).encode(value, name, arrays)
+    def _encode(self, value: Any, name: str, writing: Writing) -> Any:
+        return next(c for c in self.choices if c.holds(value)).encode(value, name, writing)
 
     def _decode(self, stored: Any, name: str, reading: Reading) -> Any:
         return next(c for c in self.choices if c.recognises(stored)).decode(stored, name, reading)
@@ -118,6 +129,13 @@ class Either(Field):
 
 def optional(field: Field) -> Either:
     return Either(NULL, field)
+
+
+def since(version: int, field: Field) -> Either:
+    """A later field of a record. None is left out, so that older releases can read the file."""
+    later = optional(field)
+    later.version = version
+    return later
 
 
 @dataclass(frozen=True)
@@ -133,8 +151,8 @@ class Many(Field):
     def recognises(self, stored: Any) -> bool:
         return isinstance(stored, list)
 
-    def _encode(self, value: Any, name: str, arrays: dict[str, Array]) -> Any:
-        return [self.item.encode(item, f"{name}.{i}", arrays) for i, item in enumerate(value)]
+    def _encode(self, value: Any, name: str, writing: Writing) -> Any:
+        return [self.item.encode(item, f"{name}.{i}", writing) for i, item in enumerate(value)]
 
     def _decode(self, stored: Any, name: str, reading: Reading) -> Any:
         reading.agree((self.axis,), (len(stored),), name)
@@ -153,8 +171,8 @@ class Dense(Field):
     def recognises(self, stored: Any) -> bool:
         return isinstance(stored, dict) and stored.keys() == {"shape", "dtype"}
 
-    def _encode(self, value: Any, name: str, arrays: dict[str, Array]) -> Any:
-        array = arrays[name] = np.asarray(value)
+    def _encode(self, value: Any, name: str, writing: Writing) -> Any:
+        array = writing.arrays[name] = np.asarray(value)
         return {"shape": array.shape, "dtype": array.dtype.name}
 
     def _decode(self, stored: Any, name: str, reading: Reading) -> Any:
@@ -203,11 +221,7 @@ def from_fields(cls: Any, values: Mapping[str, Any]) -> Any:
 
 def _attribute(value: Any, name: str) -> Any:
     # Private first: a public name may be a method, as `error` is.
-    return (
-        vars(value)[f"_{name}"]
-        if f"_{name}" in getattr(value, "__dict__", ())
-        else getattr(value, name)
-    )
+    return getattr(value, f"_{name}" if hasattr(value, f"_{name}") else name)
 
 
 class Record(Field):
@@ -223,15 +237,18 @@ class Record(Field):
     def recognises(self, stored: Any) -> bool:
         return isinstance(stored, dict) and str(stored.get("type")) in self._by_name
 
-    def _encode(self, value: Any, name: str, arrays: dict[str, Array]) -> Any:
+    def _encode(self, value: Any, name: str, writing: Writing) -> Any:
         schema = self._by_class[type(value)]
-        return {"type": schema.name} | {
-            key: schema.fields[key].encode(part, _path(name, key), arrays)
-            for key, part in schema.take_apart(value).items()
-        }
+        stored = {"type": schema.name}
+        for key, part in schema.take_apart(value).items():
+            if (field := schema.fields[key]).version == 1 or part is not None:
+                stored[key] = field.encode(part, _path(name, key), writing)
+                writing.version = max(writing.version, field.version)
+        return stored
 
     def _decode(self, stored: Any, name: str, reading: Reading) -> Any:
         schema = self._by_name[stored["type"]]
+        stored = {key: None for key, field in schema.fields.items() if field.version > 1} | stored
         if odd := stored.keys() ^ {"type", *schema.fields}:
             raise ValueError(f"a {schema.name} has the fields {sorted(odd)} missing or to spare")
         reading = Reading(reading.archive) if schema.own_axes else reading
@@ -245,6 +262,11 @@ class Record(Field):
 
 def _path(parent: str, key: str) -> str:
     return f"{parent}.{key}" if parent else key
+
+
+def names_of(axis: str) -> Either:
+    """The labels of the columns, if they have any."""
+    return since(2, Many(TEXT, axis))
 
 
 def rows_of(length: str, width: str, dtypes: tuple[str, ...] = FLOATING) -> Either:

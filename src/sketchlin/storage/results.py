@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 from sketchlin._linalg.checks import check_choice
+from sketchlin._operands.columns import Names
 from sketchlin.kernels.functions import KERNEL_NAMES, Kernel
 from sketchlin.kernels.nystrom import Nystrom
 from sketchlin.kernels.nystrom_features import FeatureMap
@@ -29,6 +30,7 @@ from sketchlin.storage.fields import (
     Record,
     Schema,
     length_of,
+    names_of,
     optional,
     rows_of,
 )
@@ -98,6 +100,7 @@ _FEATURES = Schema(
         "weights": Dense("m k"),
         "points": optional(rows_of("m", "d")),
         "indices": optional(Dense("m", INTEGER)),
+        "column_names": names_of("d"),
     },
     _build_features,
 )
@@ -148,9 +151,9 @@ def _export_wrapper(sketch: Any) -> dict[str, Any]:
     return {"result": sketch._result}
 
 
-def _build_wrapper(cls: type, *, result: Any, **options: Any) -> Any:
+def _build_wrapper(cls: type, *, result: Any, column_names: Names = None, **options: Any) -> Any:
     sketch = cls(**options)
-    sketch._result = result
+    sketch._result, sketch._column_names = result, column_names
     return sketch
 
 
@@ -163,7 +166,14 @@ _SOLVER: dict[str, Field] = {
 }
 
 DECOMPOSITION_SKETCHES = (
-    _wrapper(RandomizedSVD, _SVD, error=optional(NUMBER), method=TEXT, **_SOLVER),
+    _wrapper(
+        RandomizedSVD,
+        _SVD,
+        error=optional(NUMBER),
+        method=TEXT,
+        column_names=names_of("d"),
+        **_SOLVER,
+    ),
     _wrapper(
         PowerPCA, _PCA, variance=optional(NUMBER), center=FLAG, scale=FLAG, whiten=FLAG, **_SOLVER
     ),

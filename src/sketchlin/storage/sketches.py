@@ -10,6 +10,7 @@ import numpy as np
 from sketchlin._linalg.checks import check_choice
 from sketchlin._linalg.streams import RandomStream
 from sketchlin._linalg.types import Array, DType
+from sketchlin._operands.columns import Names
 from sketchlin.sketches import (
     FrequentDirections,
     GaussianProjection,
@@ -33,6 +34,7 @@ from sketchlin.storage.fields import (
     Record,
     Schema,
     length_of,
+    names_of,
     optional,
     rows_of,
 )
@@ -52,7 +54,7 @@ def _schema(
 ) -> Schema:
     """`restore(sketch, stored)` checks the state against the options, and returns it."""
     fields = {"size": length_of("size"), **options, **randomness}
-    fields |= {"n_rows": COUNT, "state": optional(state)}
+    fields |= {"n_rows": COUNT, "state": optional(state), "column_names": names_of("d")}
     build = functools.partial(_build, cls, restore)
     return Schema(cls.__name__, cls, fields, build, _export, own_axes=True)
 
@@ -72,14 +74,15 @@ def _build(
     *,
     n_rows: int,
     state: Any,
+    column_names: Names,
     key: int | None = None,
     coverage: Any = None,
     **options: Any,
 ) -> Any:
     sketch = cls(**options)
-    if (state is None) != (n_rows == 0):
+    if (state is None) != (n_rows == 0) or (state is None and column_names is not None):
         raise ValueError(f"n_rows={n_rows} does not match the state")
-    sketch._n_rows = n_rows
+    sketch._n_rows, sketch._column_names = n_rows, column_names
     if key is not None:
         sketch._stream = RandomStream(key)
     if coverage is not None:

@@ -11,6 +11,7 @@ from sketchlin._linalg.checks import check_integer
 from sketchlin._linalg.types import Array, Matrix, Rows
 from sketchlin._operands import Block, Operand, as_operand, show_progress
 from sketchlin._operands.blocks import squared_norm
+from sketchlin._operands.columns import check_same_columns
 from sketchlin._operands.dispatch import is_one_row
 from sketchlin.sketches.projections import products
 from sketchlin.sketches.projections.sections import RandomMatrix
@@ -31,7 +32,8 @@ class Projection(RandomStreamingBase):
         """Shorten each row of `X` to `size` columns, nearly keeping lengths and distances.
 
         Every call uses the same S, so later data lands in the same space as earlier data. The
-        sketch itself (`matrix`, `n_rows`) is neither needed nor changed.
+        sketch itself (`matrix`, `n_rows`) is neither needed nor changed. Columns count by their
+        place, so named columns that were sketched are refused in another order.
 
         Parameters
         ----------
@@ -46,6 +48,8 @@ class Projection(RandomStreamingBase):
             ``X @ S.T``; a lazy Dask array for Dask input.
         """
         operand = as_operand(X, "X", batch=True)
+        if (names := self._column_names) and sorted(names) == sorted(operand.column_names or ()):
+            check_same_columns(operand, len(names), names, "X")
         with show_progress(progress, "project"):
             Y = products.shorten_rows(self._random_matrix(operand.shape[1]), operand)
         return Y[0] if is_one_row(X) else Y

@@ -161,7 +161,7 @@ class LeverageSampler(SampledRows):
                 0,
                 lambda block, start: np.sqrt(np.minimum(scorer(block, start), 1)),
             )
-        vars(self).update(_state=pool, _n_rows=n)
+        vars(self).update(_state=pool, _n_rows=n, _column_names=operand.column_names)
         return self
 
     def _empty_pool(self, width: int, dtype: DType, row_entries: int) -> Pool:
