@@ -21,13 +21,13 @@ from sketchlin._solvers.accuracy import (
     Tolerance,
 )
 from sketchlin._solvers.costs import Problem
-from sketchlin._solvers.eigensolver import Eigenpairs, Search, Shortfall, leading_eigenpairs
+from sketchlin._solvers.eigen.solver import Eigenpairs, Search, Shortfall, leading_eigenpairs
 from sketchlin._solvers.finish import Factors, finish, finish_without_a_pass
-from sketchlin._solvers.lanczos import BlockLanczos, basis_limit
+from sketchlin._solvers.eigen.lanczos import BlockLanczos, basis_limit
 from sketchlin._solvers.options import Options
 from sketchlin._solvers.plan import Attempt, plan
-from sketchlin._solvers.power import SubspaceIteration
-from sketchlin._solvers.product import HermitianProduct
+from sketchlin._solvers.eigen.power import SubspaceIteration
+from sketchlin._solvers.eigen.product import HermitianProduct
 from sketchlin._solvers.subject import Subject
 
 # The plan's rank, where that is to follow from an error.

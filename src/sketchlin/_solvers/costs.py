@@ -9,8 +9,8 @@ from typing import Literal
 
 from sketchlin._linalg.types import DType
 from sketchlin._operands import Operand, blocks
-from sketchlin._solvers.eigensolver import LEAST_BLOCK
-from sketchlin._solvers.lanczos import basis_limit
+from sketchlin._solvers.eigen.solver import LEAST_BLOCK
+from sketchlin._solvers.eigen.lanczos import basis_limit
 
 _FLOP = 1 / 70e9  # In double precision; single precision halves it.
 # Before it multiplies, BLAS packs the block, which costs as much as this many more vectors.

@@ -12,7 +12,7 @@ from sketchlin._linalg.types import Array, DType, Rows, double_dtype, epsilon
 from sketchlin._operands import Operand, blocks
 from sketchlin._operands.tall import safe_cholesky, tall_qr
 from sketchlin._solvers.accuracy import MARGIN, Tolerance
-from sketchlin._solvers.eigensolver import Eigenpairs
+from sketchlin._solvers.eigen.solver import Eigenpairs
 from sketchlin._solvers.subject import Subject
 
 _PROBES = 64

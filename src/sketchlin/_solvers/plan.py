@@ -8,7 +8,7 @@ from sketchlin._linalg.types import DType, double_dtype, single_dtype
 from sketchlin._solvers import costs
 from sketchlin._solvers.accuracy import TIGHTEST_TOL
 from sketchlin._solvers.costs import Problem
-from sketchlin._solvers.eigensolver import LEAST_BLOCK
+from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 from sketchlin._solvers.options import Options
 
 

@@ -11,7 +11,7 @@ from sketchlin._operands import Operand, blocks
 from sketchlin._operands.standardization import Standardization
 from sketchlin._operands.views.rescaled import normalized
 from sketchlin._operands.views.working_copy import first_gram_times
-from sketchlin._solvers.product import HermitianProduct
+from sketchlin._solvers.eigen.product import HermitianProduct
 
 
 class Subject:

@@ -12,7 +12,7 @@ from sketchlin._linalg.types import Array, DType, Rows, Seed, epsilon, real_dtyp
 from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.accuracy import FLOOR, TIGHTEST_TOL, Goal, Tolerance
 from sketchlin._solvers.attempts import Job, check_fits, solve
-from sketchlin._solvers.eigensolver import LEAST_BLOCK
+from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 from sketchlin._solvers.finish import Factors, is_resolved
 from sketchlin._solvers.options import Options, check_rank_fits
 from sketchlin._solvers.plan import is_better_turned, plan

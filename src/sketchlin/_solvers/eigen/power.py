@@ -5,8 +5,8 @@ import numpy as np
 from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize, project_out
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.types import Array, double_dtype
-from sketchlin._solvers.product import Deflated
-from sketchlin._solvers.stopping import RitzPairs
+from sketchlin._solvers.eigen.product import Deflated
+from sketchlin._solvers.eigen.stopping import RitzPairs
 
 
 class SubspaceIteration:

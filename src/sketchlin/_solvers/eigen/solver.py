@@ -14,10 +14,10 @@ import numpy as np
 from sketchlin._linalg.orthonormal import orthonormalize
 from sketchlin._linalg.seeds import uniform
 from sketchlin._linalg.types import Array, is_single
-from sketchlin._solvers.lanczos import BlockLanczos
-from sketchlin._solvers.power import SubspaceIteration
-from sketchlin._solvers.product import Deflated, HermitianProduct
-from sketchlin._solvers.stopping import Target, review
+from sketchlin._solvers.eigen.lanczos import BlockLanczos
+from sketchlin._solvers.eigen.power import SubspaceIteration
+from sketchlin._solvers.eigen.product import Deflated, HermitianProduct
+from sketchlin._solvers.eigen.stopping import Target, review
 
 Subspace = BlockLanczos | SubspaceIteration
 

@@ -8,8 +8,8 @@ from sketchlin._linalg.seeds import gaussian
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, double_dtype, epsilon
-from sketchlin._solvers.product import Deflated
-from sketchlin._solvers.stopping import RitzPairs
+from sketchlin._solvers.eigen.product import Deflated
+from sketchlin._solvers.eigen.stopping import RitzPairs
 
 # Residuals under this many times eps·σ₁² may be rounding errors.
 _RANK_NOISE = 64

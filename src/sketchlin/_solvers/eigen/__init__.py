@@ -1,0 +1,1 @@
+"""The one eigensolver, which knows a matrix only as a Hermitian product."""
