@@ -50,7 +50,7 @@ def thread_count() -> int:
         counts = _blas_counts()
         for replaced in _replaced.values():
             counts |= replaced
-    return min(counts.values(), default=os.cpu_count() or 1)
+    return min(counts.values()) if counts else os.cpu_count() or 1
 
 
 @contextmanager

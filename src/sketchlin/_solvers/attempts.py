@@ -21,13 +21,13 @@ from sketchlin._solvers.accuracy import (
     Tolerance,
 )
 from sketchlin._solvers.costs import Problem
-from sketchlin._solvers.eigen.solver import Eigenpairs, Search, Shortfall, leading_eigenpairs
-from sketchlin._solvers.finish import Factors, finish, finish_without_a_pass
 from sketchlin._solvers.eigen.lanczos import BlockLanczos, basis_limit
-from sketchlin._solvers.options import Options
-from sketchlin._solvers.plan import Attempt, plan
 from sketchlin._solvers.eigen.power import SubspaceIteration
 from sketchlin._solvers.eigen.product import HermitianProduct
+from sketchlin._solvers.eigen.solver import Eigenpairs, Search, Shortfall, leading_eigenpairs
+from sketchlin._solvers.finish import Factors, finish, finish_without_a_pass
+from sketchlin._solvers.options import Options
+from sketchlin._solvers.plan import Attempt, plan
 from sketchlin._solvers.subject import Subject
 
 # The plan's rank, where that is to follow from an error.
@@ -130,7 +130,7 @@ def _gram_eigenpairs(attempt: Attempt, job: Job, goal: Goal, tol: float) -> tupl
         product = HermitianProduct(lambda Vh: combine(Vh, gram), len(gram), attempt.dtype)
         tolerance = replace(job.tolerance, relative=tol)
         target = SquaredValues(functools.partial(job.rank, goal), tolerance)
-        search = _search(attempt, job.problem(goal).on_its_gram(), job)
+        search = new_search(attempt, job.problem(goal).on_its_gram(), job)
         pairs = leading_eigenpairs(product, target, search)
         if isinstance(pairs, Eigenpairs) and pairs.converged:
             return pairs, "krylov"
@@ -143,7 +143,7 @@ def _by_iteration(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> 
     if learnt.steps > attempt.budget:
         return learnt
     target = SquaredValues(functools.partial(job.rank, goal), job.tolerance)
-    search = _search(attempt, job.problem(goal), job)
+    search = new_search(attempt, job.problem(goal), job)
     pairs = leading_eigenpairs(job.subject.product(attempt.dtype), target, search, learnt.known)
     if isinstance(pairs, Shortfall):
         return pairs
@@ -160,7 +160,7 @@ def _finish(pairs: Eigenpairs, attempt: Attempt, job: Job, goal: Goal) -> Factor
     return finish(job.subject, pairs, attempt.dtype, job.generator, tolerance, job.with_left)
 
 
-def _search(attempt: Attempt, problem: Problem, job: Job) -> Search:
+def new_search(attempt: Attempt, problem: Problem, job: Job) -> Search:
     return Search(
         SubspaceIteration if attempt.method == "power" else BlockLanczos,
         attempt.block,
@@ -178,6 +178,6 @@ def check_fits(problem: Problem, attempt: Attempt) -> None:
         shape = min(basis_limit(problem.rank, attempt.block), d), d
         check_fits_in_memory("The basis", shape, attempt.dtype, "ask for a smaller rank")
     else:
-        rows = {"svd": n, "qr": min(n, d), "gram": d}[attempt.method]
+        rows = {"qr": min(n, d), "gram": d}.get(attempt.method, n)
         remedy = "use method='krylov' or a smaller rank"
-        check_fits_in_memory("The exact SVD", (4, rows, d), attempt.dtype, remedy)
+        check_fits_in_memory("The exact method", (4, rows, d), attempt.dtype, remedy)

@@ -9,8 +9,8 @@ from typing import Literal
 
 from sketchlin._linalg.types import DType
 from sketchlin._operands import Operand, blocks
-from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 from sketchlin._solvers.eigen.lanczos import basis_limit
+from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 
 _FLOP = 1 / 70e9  # In double precision; single precision halves it.
 # Before it multiplies, BLAS packs the block, which costs as much as this many more vectors.
@@ -64,6 +64,10 @@ def block(problem: Problem) -> int:
     return 8 * max(1, round(problem.rank**0.25 / (2.2 if problem.source == "operator" else 1.4)))
 
 
+def filtered_block(problem: Problem) -> int:
+    return LEAST_BLOCK
+
+
 def step(problem: Problem, width: int, dtype: DType) -> float:
     """One fused product, and the orthogonalization that goes with it."""
     d = problem.shape[1]
@@ -88,7 +92,7 @@ def lanczos(problem: Problem, dtype: DType) -> float:
 def gram(problem: Problem, dtype: DType) -> float:
     """Forming AᴴA; infinite if it would be large beside both the factors and the data."""
     n, d = problem.shape
-    is_held_dense = problem.source in ("memory", "operator") and problem.nonzeros is None
+    is_held_dense = problem.source == "memory" and problem.nonzeros is None
     if d * d > max(2**21, 4 * (n + d) * (problem.rank + 32), n * d * is_held_dense):
         return math.inf
     if problem.source == "operator":
@@ -105,6 +109,15 @@ def eigh(problem: Problem, dtype: DType) -> float:
     d = problem.shape[1]
     share = min(1.0, 0.5 + 2.5 * problem.rank / d)
     return (_EIGH * d**3 + 6e-8 * d**2) * share * _scale(dtype)
+
+
+def whole_eigh(problem: Problem, dtype: DType) -> float:
+    """LAPACK on a Hermitian matrix; infinite if a dense copy would be large beside the data."""
+    n = problem.shape[0]
+    if n > 4096 and math.isinf(gram(problem, dtype)):
+        return math.inf
+    reading = _product(problem, n, dtype) if problem.source == "operator" else _fetch(problem)
+    return reading + eigh(replace(problem, rank=n), dtype)
 
 
 def finish(problem: Problem, dtype: DType) -> float:

@@ -15,12 +15,13 @@ from sketchlin._solvers.options import Options
 @dataclass(frozen=True)
 class Attempt:
     """
-    "svd" is LAPACK on the whole matrix, and "qr" on a streamed triangular factor. They never fail.
+    "svd" is LAPACK on the whole matrix, and "qr" on a streamed triangular factor. They never fail,
+    nor does "eigh", which is LAPACK on a whole Hermitian matrix.
     "gram" forms AᴴA in one pass, and fails if the last wanted value drowns in its rounding.
     "krylov" and "power" iterate. They fail over budget, or if single precision proves too coarse.
     """
 
-    method: Literal["svd", "qr", "gram", "krylov", "power"]
+    method: Literal["svd", "qr", "eigh", "gram", "krylov", "power"]
     dtype: DType
     cost: float = 0.0
     #: The width of an iteration. "gram" has one if iterating on AᴴA is cheaper than LAPACK.
@@ -29,6 +30,8 @@ class Attempt:
     budget: float = math.inf
     #: A tighter tolerance than the problem's.
     tol: float = math.inf
+    #: Whether to iterate on a polynomial of a Hermitian matrix.
+    is_filtered: bool = False
 
 
 def plan(problem: Problem, options: Options) -> list[Attempt]:
@@ -52,6 +55,28 @@ def plan(problem: Problem, options: Options) -> list[Attempt]:
     attempts.sort(key=lambda each: each.cost * (1.25 if each.method == "krylov" else 1))
     attempts = attempts[: attempts.index(stable) + 1]
     return _with_budgets([each for each in attempts if each.cost < math.inf], problem)
+
+
+def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attempt]:
+    """The same for `eigh`, which iterates on the matrix itself."""
+    double = double_dtype(problem.dtype)
+    whole = Attempt("eigh", double, costs.whole_eigh(problem, double))
+    if options.method == "exact" or (options.method == "auto" and _is_tiny(problem)):
+        return [whole]
+    # The power method needs a filter to reach one end; Lanczos gains by it if products are cheap.
+    has_cheap_products = problem.source == "operator" or (
+        problem.source == "memory" and problem.nonzeros is not None
+    )
+    is_filtered = which != "magnitude" and (options.method == "power" or has_cheap_products)
+    attempts = [
+        replace(_iteration(problem, options, dtype), is_filtered=is_filtered)
+        for dtype in _precisions(problem)
+    ]
+    if is_filtered and options.method != "power":
+        attempts = [replace(each, block=costs.filtered_block(problem)) for each in attempts]
+    if options.method != "auto" or math.isinf(whole.cost):
+        return attempts
+    return _with_budgets([*(each for each in attempts if each.cost < whole.cost), whole], problem)
 
 
 def is_better_turned(problem: Problem, options: Options) -> bool:

@@ -10,7 +10,7 @@ from sketchlin._linalg.types import Array, DType, is_single
 from sketchlin._operands import Operand, blocks
 from sketchlin._operands.standardization import Standardization
 from sketchlin._operands.views.rescaled import normalized
-from sketchlin._operands.views.working_copy import first_gram_times
+from sketchlin._operands.views.working_copy import first_product
 from sketchlin._solvers.eigen.product import HermitianProduct
 
 
@@ -59,19 +59,21 @@ class Subject:
     def whole(self) -> Array:
         return self._kept("A", lambda: _with_norm(self.operand.whole()), self.dtype)
 
-    def product(self, dtype: DType) -> HermitianProduct:
-        """AᴴA, applied in `dtype`."""
+    def product(self, dtype: DType, *, squared: bool = True) -> HermitianProduct:
+        """AᴴA, or else a Hermitian A itself, applied in `dtype`."""
         self.working, self.total_dtype, self._direct = None, self.dtype, {}
 
         def first(Vh: Array) -> tuple[Array, float | None]:
             operand, known = self.operand, self.matrix.total
-            image, total, self.working = first_gram_times(operand, Vh, measure=known is None)
+            image, total, self.working = first_product(operand, Vh, squared, known is None)
             return image, total if known is None else known
 
         def apply(Vh: Array) -> Array:
             if self.working is None:
                 return self._in_range(lambda: first(Vh), dtype)
-            return self.working.gram_times(Vh, dtype)
+            if squared:
+                return self.working.gram_times(Vh, dtype)
+            return adjoint(np.asarray(self.working.times(Vh, dtype)))
 
         return HermitianProduct(apply, self.shape[1], dtype)
 

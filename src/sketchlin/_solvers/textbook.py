@@ -8,10 +8,10 @@ from sketchlin._linalg.types import Array, Rows, double_dtype, epsilon
 from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.tall import tall_qr
 from sketchlin._solvers.accuracy import Tolerance
-from sketchlin._solvers.finish import Factors, is_resolved, measure_tail
-from sketchlin._solvers.options import Options
 from sketchlin._solvers.eigen.product import Deflated
 from sketchlin._solvers.eigen.stopping import RitzPairs
+from sketchlin._solvers.finish import Factors, is_resolved, measure_tail
+from sketchlin._solvers.options import Options
 from sketchlin._solvers.subject import Subject
 
 

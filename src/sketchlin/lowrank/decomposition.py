@@ -20,7 +20,7 @@ from sketchlin._solvers.subject import Subject
 from sketchlin._solvers.textbook import textbook_svd
 
 # Values under this many times eps·σ₁ are rounding errors, and are reported as zeros.
-_ZERO = 4
+ZERO = 4
 
 
 @dataclass(frozen=True)
@@ -122,12 +122,7 @@ def _finished(
     factors: Factors, exponent: int, dtype: DType, options: Options, name: str
 ) -> Decomposition:
     values = _without_rounding(factors, dtype)
-    with np.errstate(over="ignore"):
-        s = np.ldexp(values, -exponent).astype(real_dtype(dtype))
-    if not np.isfinite(s[0]):
-        raise ValueError(
-            f"The largest singular value of {name} overflows {s.dtype}; scale it down."
-        )
+    s = in_input_units(values, exponent, dtype, name)
     Vh = factors.Vh.astype(dtype, copy=False)
     signs = sign_factors(Vh)
     Vh *= signs[:, None]
@@ -137,7 +132,7 @@ def _finished(
         U *= conjugate(signs)
 
     total = factors.total or 1.0
-    converged = _verdict(factors, options, dtype)
+    converged = verdict(factors.converged, factors.method, options, dtype)
     error = math.sqrt(max(factors.tail, 0.0) / total)
     return Decomposition(U, s, Vh, values**2 / total, error, converged, factors.method)
 
@@ -145,33 +140,45 @@ def _finished(
 def _without_rounding(factors: Factors, dtype: DType) -> Array:
     """The values, with zeros for those that rounding could have made."""
     s = factors.s
-    floor = _ZERO * epsilon(dtype) * s[0]
+    floor = ZERO * epsilon(dtype) * s[0]
     if s[-1] > floor:
         return s
     if factors.in_double:  # Then only the entries were rounded, and small columns hardly at all.
-        of_arithmetic = _ZERO * epsilon(s.dtype) * s[0]
+        of_arithmetic = ZERO * epsilon(s.dtype) * s[0]
         floor = np.clip(rounding_floor(s, factors.Vh, dtype), of_arithmetic, floor)
     is_real = np.logical_or.accumulate(s[::-1] > np.flip(floor))[::-1]  # They must still descend.
     return np.where(is_real, s, 0.0)
 
 
-def _verdict(factors: Factors, options: Options, dtype: DType) -> bool:
+def in_input_units(values: Array, exponent: int, dtype: DType, name: str) -> Array:
+    """The values of A, from those of ``A * 2**exponent``."""
+    if not exponent:
+        return values.astype(real_dtype(dtype))
+    with np.errstate(over="ignore"):
+        scaled: Array = np.ldexp(values, -exponent).astype(real_dtype(dtype))
+    if not np.isfinite(scaled).all():
+        raise ValueError(f"The norm of {name} overflows {scaled.dtype}; scale it down.")
+    return scaled
+
+
+def verdict(converged: bool, method: str, options: Options, dtype: DType) -> bool:
+    """Whether `tol` is met; if not, a warning names the remedy."""
     tol = options.tol
     if tol is None:
         return False
-    tightest = max(epsilon(dtype), 0.0 if factors.method == "exact" else TIGHTEST_TOL)
+    tightest = max(epsilon(dtype), 0.0 if method == "exact" else TIGHTEST_TOL)
     if tol < tightest:
         remedy = f"{dtype} allows no tol below {tightest:.1e} here"
-    elif factors.converged:
+    elif converged:
         return True
     elif options.power_iterations is not None:
         remedy = (
             f"raise power_iterations={options.power_iterations}, leave it out to iterate until "
             "tol is met, or pass tol=None to skip this check"
         )
-    elif factors.method == "power":
+    elif method == "power":
         remedy = "the spectrum is too flat for the power method, so use method='auto'"
     else:
         remedy = "use a larger tol or method='exact', and check that an operator's adjoint is right"
-    warn_not_converged(f"The singular values may be off by more than tol={tol:g}: {remedy}.")
+    warn_not_converged(f"The values may be off by more than tol={tol:g}: {remedy}.")
     return False

@@ -6,22 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_integer
+from sketchlin._linalg.checks import check_choice, check_integer
 from sketchlin._linalg.display import Summarized
-from sketchlin._linalg.orthonormal import combine, orthonormalize
-from sketchlin._linalg.seeds import as_generator, gaussian
-from sketchlin._linalg.small import adjoint, descending_eigh, sign_factors
-from sketchlin._linalg.types import Array, Matrix, Seed, double_dtype, epsilon
-from sketchlin._operands import Operand, as_operand, show_progress
+from sketchlin._linalg.seeds import check_rng
+from sketchlin._linalg.small import adjoint, sign_factors
+from sketchlin._linalg.types import Array, Matrix, Seed, epsilon
+from sketchlin._operands import as_operand, show_progress
 from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.accuracy import Goal
-from sketchlin._solvers.finish import is_resolved, orthonormal_rows
-from sketchlin._solvers.options import check_options
-from sketchlin.lowrank.decomposition import Decomposition, decompose
-
-# Asymmetry up to this share of the norm is rounding: any dtype may hold single-precision results.
-_ASYMMETRY = 100 * epsilon(np.dtype(np.float32))
-_SYMMETRY_PROBES = 2
+from sketchlin._solvers.attempts import Job
+from sketchlin._solvers.ends import End, solve_end
+from sketchlin._solvers.finish import is_resolved, measure_tail
+from sketchlin._solvers.options import check_options, check_rank_fits
+from sketchlin._solvers.subject import Subject
+from sketchlin.lowrank.decomposition import ZERO, in_input_units, verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +29,7 @@ class EighResult(Summarized):
     Attributes
     ----------
     eigenvalues : ndarray of shape (k,)
-        Real, with their signs, largest magnitude first.
+        Real, with their signs, and the wanted end first.
     eigenvectors : ndarray of shape (n, k)
         Orthonormal columns, under the sign rule of `SVDResult.Vh`.
     error : float
@@ -59,12 +57,13 @@ def eigh(
     M: Matrix,
     rank: int,
     *,
+    which: str = "magnitude",
     tol: float = 1e-3,
     method: str = "auto",
     rng: Seed = None,
     progress: bool = False,
 ) -> EighResult:
-    """The eigenvalues of largest magnitude of a Hermitian matrix, and their eigenvectors.
+    """The eigenvalues at one end of a Hermitian matrix's spectrum, and their eigenvectors.
 
     Parameters
     ----------
@@ -73,8 +72,11 @@ def eigh(
         that `svd` takes will do, and a `LinearOperator` needs no adjoint.
     rank : int
         How many eigenpairs to find, from 1 to n.
+    which : {"magnitude", "largest", "smallest"}, default "magnitude"
+        The values farthest from zero, the highest or the lowest; the result starts with the most
+        extreme. Of +λ and −λ, "magnitude" puts the positive one first.
     tol, method, rng, progress
-        As in `svd`. `tol` applies to each eigenvalue's magnitude.
+        As in `svd`. Each value is within ``tol`` of its own size, down to a floor of 50 eps·‖M‖₂.
 
     Returns
     -------
@@ -87,48 +89,40 @@ def eigh(
     >>> w, V = sl.eigh(np.diag([1.0, -3.0, 2.0]), 2)
     >>> w
     array([-3.,  2.])
+    >>> path = np.diag([1.0, 2, 1]) - np.eye(3, k=1) - np.eye(3, k=-1)  # a graph's Laplacian
+    >>> sl.eigh(path, 2, which="smallest").eigenvalues
+    array([0., 1.])
     """
-    goal = Goal(check_integer("rank", rank))
+    rank = check_integer("rank", rank)
+    which = check_choice("which", which, ("magnitude", "largest", "smallest"))
     options = check_options(tol, method, None, None, "gaussian")
-    generator = as_generator(rng)
+    rng = check_rng(rng)
     operand = as_operand(M, "M")
     if operand.shape[0] != operand.shape[1]:
         raise ValueError(f"M has shape {operand.shape}, which is not square; use svd instead.")
-    operand = operand.as_hermitian()
+    check_rank_fits(Goal(rank), operand.shape, options)
+    job = Job(Subject(Standardization(operand.as_hermitian(), "M")), options, rng, True)
     with show_progress(progress, "eigh"):
-        found = decompose(Standardization(operand, "M"), goal, options, generator)
-        values, Vh = _eigenpairs(operand, found, generator)
-    error = found.error
-    if found.s[0] and is_resolved(error**2, operand.dtype):
-        gained = found.shares[0] * np.sum((values / found.s[0]) ** 2) - found.shares.sum()
-        error = math.sqrt(max(error**2 - gained, 0.0))
-    V = adjoint(Vh * sign_factors(Vh)[:, None]).astype(operand.dtype)
-    report = error, found.converged, found.method, operand.tally.passes
-    return EighResult(values.astype(found.s.dtype), V, *report)
+        end = solve_end(job, rank, which)
+        error = _error(end, job)
+
+    dtype = operand.dtype
+    values = np.where(np.abs(end.values) > ZERO * epsilon(dtype) * end.norm, end.values, 0.0)
+    if which == "magnitude":  # The two of a tie get the same size.
+        values = np.copysign(np.maximum.accumulate(np.abs(values)[::-1])[::-1], values)
+    w = in_input_units(values, job.subject.exponent or 0, dtype, "M")
+    V = adjoint(end.Vh * sign_factors(end.Vh)[:, None]).astype(dtype, copy=False)
+    converged = verdict(end.converged, end.method, options, dtype)
+    return EighResult(w, V, error, converged, end.method, operand.tally.passes)
 
 
-def _eigenpairs(
-    operand: Operand, found: Decomposition, generator: np.random.Generator
-) -> tuple[Array, Array]:
-    """Rayleigh-Ritz on the span of both V and MV.
-
-    A singular vector may mix the eigenvectors of λ and −λ; this span separates them. Its Ritz
-    values lie between the singular values found and the true ones, so they inherit `tol`.
-    """
-    rank, n = found.Vh.shape
-    dtype = double_dtype(operand.dtype)
-    basis = orthonormal_rows(found.Vh, dtype)
-    if rank < n:
-        extra = gaussian(generator, (min(rank + _SYMMETRY_PROBES, n - rank), n), dtype)
-        if len(extra) >= rank:  # Otherwise the basis is complete anyway.
-            extra[:rank] = adjoint(np.asarray(found.U))
-        basis = np.concatenate([basis, orthonormalize(extra, generator, against=basis)[0]])
-    projected = basis @ np.asarray(operand.times(basis))
-    asymmetry = np.abs(projected / 2 - adjoint(projected) / 2).max()
-    if asymmetry > _ASYMMETRY * found.s[0]:
-        raise ValueError("M is not symmetric or Hermitian; pass (M + M.conj().T) / 2, or use svd.")
-    values, rotation = descending_eigh(projected / 2 + adjoint(projected) / 2)
-    leading = np.argsort(-np.abs(values), kind="stable")[:rank]
-    return np.where(found.s > 0, values[leading], 0.0), combine(
-        adjoint(rotation[:, leading]), basis
-    )
+def _error(end: End, job: Job) -> float:
+    """From ‖M‖_F, unless that is unknown or cancels; then from the parts outside and inside V."""
+    subject, captured = job.subject, float(end.values @ end.values)
+    total = subject.total
+    if total == 0:
+        return 0.0
+    if total is not None and is_resolved(1 - captured / total, subject.dtype):
+        return math.sqrt(1 - captured / total)
+    tail = measure_tail(subject.operand, end.Vh, job.generator)[0] + end.residuals @ end.residuals
+    return math.sqrt(tail / (tail + captured or 1))

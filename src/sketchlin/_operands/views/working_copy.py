@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType
 from sketchlin._operands import blocks
 from sketchlin._operands.base import Operand
@@ -11,17 +12,17 @@ from sketchlin._operands.blocks import Block
 MOST_BYTES = 2 * 2**30
 
 
-def first_gram_times(
-    operand: Operand, Vh: Array, *, measure: bool
+def first_product(
+    operand: Operand, Vh: Array, squared: bool, measure: bool
 ) -> tuple[Array, float | None, Operand]:
-    """`gram_times` in the precision of `Vh`, and what comes almost free with it.
+    """``Vh @ AᴴA``, or ``Vh @ A`` for a Hermitian A, in the precision of `Vh`; and more.
 
-    That is ‖A‖_F², if it is asked for and the entries can be read; and the operand that later
-    products in this precision should use. Nothing here is checked for NaN or overflow.
+    Almost free with it come ‖A‖_F², if it is asked for and the entries can be read, and the operand
+    that later products in this precision should use. Nothing is checked for NaN or overflow.
     """
     with np.errstate(all="ignore"):
         if not operand.has_entries:
-            return operand.gram_times(Vh), None, operand
+            return operand.gram_times(Vh) if squared else adjoint(operand.times(Vh)), None, operand
         size = operand.stored_entries * Vh.itemsize
         pays = Vh.itemsize < operand.dtype.itemsize and operand.in_memory and size <= MOST_BYTES
         copy = _WorkingCopy(operand, Vh.dtype) if pays else None
@@ -31,7 +32,10 @@ def first_gram_times(
             with np.errstate(all="ignore"):  # Dask's workers have their own settings.
                 squared_norm = blocks.squared_norm(block) if measure else None
                 block = copy.store(block, start) if copy else cast(block)
-                return blocks.gram_times(block, factor), squared_norm
+                if squared:
+                    return blocks.gram_times(block, factor), squared_norm
+                rows = adjoint(factor[:, start : start + block.shape[0]])
+                return blocks.left_times(block, rows), squared_norm
 
         product, total = operand.sum_blocks(term)
     return product, total, copy or operand

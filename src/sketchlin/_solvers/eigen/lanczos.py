@@ -5,10 +5,10 @@ import numpy as np
 from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize, project_out
 from sketchlin._linalg.seeds import gaussian
-from sketchlin._linalg.small import adjoint, descending_eigh
+from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, double_dtype, epsilon
-from sketchlin._solvers.eigen.product import Deflated
+from sketchlin._solvers.eigen.product import Deflated, ranked_eigh, ranks
 from sketchlin._solvers.eigen.stopping import RitzPairs
 
 # Residuals under this many times eps·σ₁² may be rounding errors.
@@ -38,7 +38,7 @@ class BlockLanczos:
         self._projected = np.zeros((0, 0), dtype)  # Q M Qᴴ; only its lower triangle is kept.
         self._overlap = np.zeros((self.block, 0), dtype)  # The start block in the basis.
         self._coupling = np.zeros((0, 0), dtype)  # The last block's residual in the next block.
-        self._rotation = np.zeros((0, 0), dtype)
+        self._values, self._rotation = np.zeros(0), np.zeros((0, 0), dtype)
         self._recent = 0  # Rows before this one have no part in the next product, but for rounding.
         self._restarted = False
 
@@ -101,12 +101,14 @@ class BlockLanczos:
 
     def ritz_pairs(self) -> RitzPairs:
         with single_threaded_blas():
-            values, self._rotation = descending_eigh(self._projected)
+            self._values, self._rotation = ranked_eigh(self._projected, self.product.tie)
         last = self._rotation[self.size - len(self._coupling) :]
         residuals = np.linalg.norm(adjoint(last) @ self._coupling, axis=1)
         overlaps = np.linalg.norm(self._overlap @ self._rotation, axis=0)
         crowding, unit = overlaps**2 * self._room / self.block, self.product.unit
-        return RitzPairs(unit * values, unit * residuals, crowding, self.block)
+        values, tie = unit * self._values, self.product.tie
+        signs = None if tie is None else values > 0
+        return RitzPairs(ranks(values, tie), unit * residuals, crowding, self.block, signs)
 
     def ritz_vectors(self, count: int) -> Array:
         """The leading vectors of the latest `ritz_pairs`, as rows."""
@@ -114,10 +116,10 @@ class BlockLanczos:
         return combine(adjoint(self._rotation[:, :count]), basis)
 
     def _restart(self, keep: int) -> None:
-        values = self.ritz_pairs().values[:keep] / self.product.unit
+        self.ritz_pairs()
         self._rows[self._offset : self._offset + keep] = self.ritz_vectors(keep)
         self._overlap = self._overlap @ self._rotation[:, :keep]
-        self._projected = np.diag(values).astype(self._projected.dtype)
+        self._projected = np.diag(self._values[:keep]).astype(self._projected.dtype)
         self.size, self._recent, self._restarted = keep, 0, True
 
     def _reserve(self, size: int, limit: int) -> None:

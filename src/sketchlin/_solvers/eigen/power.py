@@ -3,9 +3,9 @@
 import numpy as np
 
 from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize, project_out
-from sketchlin._linalg.small import adjoint, descending_eigh
+from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, double_dtype
-from sketchlin._solvers.eigen.product import Deflated
+from sketchlin._solvers.eigen.product import Deflated, ranked_eigh, ranks
 from sketchlin._solvers.eigen.stopping import RitzPairs
 
 
@@ -36,7 +36,7 @@ class SubspaceIteration:
     def step(self, rank: int) -> None:
         product = self.product.apply(self._next)
         projected = inner_products(product, self._next).astype(double_dtype(product.dtype))
-        values, rotation = descending_eigh(projected)
+        values, rotation = ranked_eigh(projected, self.product.tie)
         self._vectors = combine(adjoint(rotation), self._next)
         product = combine(adjoint(rotation), product)
         self._next = self._orthonormal(product.copy())
@@ -44,6 +44,7 @@ class SubspaceIteration:
         overlaps = np.linalg.norm(inner_products(self._vectors, self._start), axis=1)
         crowding = overlaps**2 * self.product.room / self.block
         unit, residuals = self.product.unit, np.linalg.norm(product, axis=1).astype(np.float64)
+        values = ranks(values, self.product.tie)
         self._pairs = RitzPairs(unit * values, unit * residuals, crowding, self.block)
 
     def ritz_pairs(self) -> RitzPairs:

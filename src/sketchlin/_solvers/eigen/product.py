@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchlin._linalg.orthonormal import project_out
+from sketchlin._linalg.small import descending_eigh
 from sketchlin._linalg.thin import copy_thin
 from sketchlin._linalg.types import Array, DType
 
@@ -16,13 +17,26 @@ class HermitianProduct:
     apply: Callable[[Array], Array]
     size: int
     dtype: DType
+    #: If set, values lead by their magnitude, and a positive one wins a tie this close.
+    tie: float | None = None
+
+
+def ranks(values: Array, tie: float | None) -> Array:
+    """The numbers by which eigenvalues lead."""
+    return values if tie is None else np.where(values > 0, values * (1 + tie), -values)
+
+
+def ranked_eigh(matrix: Array, tie: float | None) -> tuple[Array, Array]:
+    values, vectors = descending_eigh(matrix)
+    order = slice(None) if tie is None else np.argsort(-ranks(values, tie), kind="stable")
+    return values[order], vectors[:, order]
 
 
 class Deflated:
     """The product outside the `locked` rows, over a `unit` that keeps its squares in range."""
 
     def __init__(self, product: HermitianProduct, locked: Array) -> None:
-        self.product, self.locked = product, locked
+        self.product, self.locked, self.tie = product, locked, product.tie
         self.size, self.dtype, self.room = product.size, product.dtype, product.size - len(locked)
         self.unit = 0.0
 

@@ -31,7 +31,7 @@ class Target(Protocol):
         """The rounding of a run in double precision whose first value is `top`."""
 
     def floor(self, largest: float) -> float:
-        """Values under this are all as good as each other."""
+        """Values and residuals under this are only rounding."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,17 @@ class RitzPairs:
     crowding: Array
     #: The number of random start vectors, and so the most copies of a value that can be seen.
     block: int
+    #: Where both ends of the spectrum compete, which values are of the positive one.
+    signs: Array | None = None
+
+    def rival(self, count: int) -> float | None:
+        """How high the other end's next value may yet rise; None if one end is far ahead."""
+        near = None if self.signs is None else self.signs[: count + self.block]
+        if near is None or (near == near[0]).all():
+            return None
+        others = count + np.flatnonzero(near[count:] != near[count - 1])[:1]
+        reach = self.residuals[others] * np.sqrt(np.maximum(self.crowding[others], 1))
+        return float((self.values[others] + _CAUTION * reach).max(initial=0))
 
     def error_bounds(self, count: int) -> Array:
         """Estimate how far each of the first `count` values is below its eigenvalue.
@@ -108,8 +119,8 @@ def review(pairs: RitzPairs, known: Array, target: Target, dtype: DType, steps: 
     wanted = target.count(np.concatenate([known, pairs.values])) - len(known)
     values, top = pairs.values[:wanted], float(pairs.values[0])
     largest = float(known[0]) if len(known) else top
-    unseen = wanted - len(values)
-    if steps >= 4 and top + pairs.residuals[0] <= target.floor(largest):
+    unseen, floor = wanted - len(values), target.floor(largest)
+    if steps >= 4 and np.abs(values).max() + pairs.residuals[0] <= floor:
         return Verdict(wanted, len(values), unseen)
     if not (count := target.resolved(values, largest, dtype)):
         return Verdict(wanted, 0, 0)
@@ -117,7 +128,12 @@ def review(pairs: RitzPairs, known: Array, target: Target, dtype: DType, steps: 
     slack = _SHARE * target.slack(values, largest)
     # What these values lack would be missing from a later run too, so they must be more accurate.
     allowed = slack[:count] / (1 if count == wanted else 4)
-    pending = int((pairs.error_bounds(count) > allowed).sum())
-    blur = target.noise(top, largest) + 64 * epsilon(dtype) * top * (not len(known))
+    if (rival := pairs.rival(count)) is not None:
+        allowed = allowed / 16  # To tell a tie from a narrow lead.
+    # After a few steps, residuals that are only rounding hide nothing.
+    is_live = (pairs.residuals[:count] > floor) | (steps < 4)
+    pending = int(((pairs.error_bounds(count) > allowed) & is_live).sum())
+    pending += rival is not None and rival > values[count - 1] + max(allowed[-1], 4 * floor)
+    blur = target.noise(top, largest) + 64 * epsilon(dtype) * abs(top) * (not len(known))
     repeats = pairs.possible_repeats(count, slack, min(blur, slack[count - 1]))
     return Verdict(wanted, count, pending + unseen * (count == len(values)), *repeats)

@@ -1,0 +1,181 @@
+"""The eigenpairs at one end of a Hermitian matrix's spectrum, or at both: the body of `eigh`."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize
+from sketchlin._linalg.small import adjoint, descending_eigh
+from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, is_single
+from sketchlin._solvers.accuracy import FLOOR, PROMISED_FLOOR, Goal
+from sketchlin._solvers.attempts import Job, check_fits, new_search
+from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter
+from sketchlin._solvers.eigen.product import HermitianProduct, ranked_eigh
+from sketchlin._solvers.eigen.solver import Shortfall, leading_eigenpairs
+from sketchlin._solvers.finish import orthonormal_rows
+from sketchlin._solvers.plan import Attempt, hermitian_plan
+
+# Asymmetry up to this share of the norm is rounding: any dtype may hold single-precision results.
+_ASYMMETRY = 100 * epsilon(np.dtype(np.float32))
+
+
+@dataclass(frozen=True)
+class End:
+    """Signed values, the wanted end first, and orthonormal rows in double precision."""
+
+    values: Array
+    Vh: Array
+    #: ‖M vᵢ − wᵢ vᵢ‖, and a lower bound on ‖M‖₂.
+    residuals: Array
+    norm: float
+    method: str = "exact"
+    converged: bool = True
+
+
+def solve_end(job: Job, rank: int, which: str) -> End:
+    problem, steps = job.problem(Goal(rank)), 0.0
+    attempts = hermitian_plan(problem, job.options, which)
+    for attempt in attempts:
+        check_fits(problem, attempt)
+        if steps > attempt.budget:
+            continue
+        if attempt.method == "eigh":
+            return _by_lapack(job, rank, which)
+        with job.subject.operand.own_threads():
+            outcome = _Iteration(job, rank, which, attempt).run()
+        if isinstance(outcome, Shortfall):
+            steps = outcome.steps
+        elif outcome.converged or attempt is attempts[-1]:
+            return outcome
+    raise AssertionError("The last attempt of a plan cannot fall short.")
+
+
+def _by_lapack(job: Job, rank: int, which: str) -> End:
+    M = job.subject.whole().astype(double_dtype(job.subject.dtype), copy=False)
+    values, vectors = descending_eigh(_symmetrized(M, float(np.linalg.norm(M))))
+    norm = float(np.abs(values).max())
+    tie = PROMISED_FLOOR / 2 * epsilon(job.subject.dtype) * norm
+    keys = {"largest": values, "smallest": -values, "magnitude": abs(values) + tie * (values > 0)}
+    order = np.argsort(-keys[which], kind="stable")[:rank]
+    return End(values[order], adjoint(vectors[:, order]), np.zeros(rank), norm)
+
+
+def _symmetrized(matrix: Array, size: float) -> Array:
+    half = matrix / 2
+    if np.linalg.norm(half - adjoint(half)) > _ASYMMETRY * size:
+        raise ValueError("M is not symmetric or Hermitian; pass (M + M.conj().T) / 2, or use svd.")
+    symmetric: Array = half + adjoint(half)
+    return symmetric
+
+
+class _Iteration:
+    """Works on M, or on −M for the smallest values, and is the eigensolver's `Target` for that."""
+
+    def __init__(self, job: Job, rank: int, which: str, attempt: Attempt) -> None:
+        self.job, self.rank, self.attempt = job, rank, attempt
+        self.sign = -1.0 if which == "smallest" else 1.0
+        self.tie = job.tolerance.relative / 10 if which == "magnitude" else None
+        self.filter, self.norm, self.is_checked = Chebyshev(), 0.0, False
+        self.unsigned = job.subject.product(attempt.dtype, squared=False)
+        self.product = replace(self.unsigned, apply=self._apply, tie=self.tie)
+
+    def run(self) -> End | Shortfall:
+        job, attempt = self.job, self.attempt
+        if attempt.is_filtered:
+            self.filter = leading_filter(self.product, self.rank, job.generator)
+            self.norm = abs(self.filter.centre) + self.filter.radius * 0.9
+        search = new_search(attempt, job.problem(Goal(self.rank)), job)
+        search.budget /= self.filter.degree
+        pairs = leading_eigenpairs(self.filter.of(self.product), self, search)
+        if isinstance(pairs, Shortfall):
+            return replace(pairs, steps=pairs.steps * self.filter.degree)
+
+        end = self._rayleigh_ritz(pairs.Vh)
+        # Rounding, or an operator that is not linear, may have misled the iteration.
+        allowed = self._allowed(end.values, end.norm)
+        found = end.values if self.tie is None else np.abs(end.values)
+        doubtful = np.abs(found - self.filter.inverse(pairs.values)) > allowed / 5 + self._floor()
+        if is_single(attempt.dtype):
+            doubtful |= allowed < epsilon(attempt.dtype) * end.norm
+        if doubtful.any() and pairs.converged and self.tie is None and is_single(attempt.dtype):
+            end, doubtful = self._refined(end, doubtful)
+        converged = pairs.converged and not doubtful.any()
+        return replace(end, values=self.sign * end.values, converged=converged)
+
+    def count(self, values: Array) -> int:
+        return self.rank
+
+    def slack(self, values: Array, largest: float) -> Array:
+        eigenvalues = self.filter.inverse(values)
+        allowed = self._allowed(eigenvalues, self.norm)
+        # Single precision does what it can, and leaves the rest to `_refined`.
+        allowed = np.maximum(allowed, epsilon(self.attempt.dtype) / 4 * self.norm)
+        slack: Array = self.filter(eigenvalues + allowed) - self.filter(eigenvalues)
+        return slack
+
+    def resolved(self, values: Array, largest: float, dtype: DType) -> int:
+        return len(values)
+
+    def noise(self, top: float, largest: float) -> float:
+        return FLOOR * self.floor(largest)
+
+    def floor(self, largest: float) -> float:
+        size = abs(largest) if self.attempt.is_filtered else self.norm
+        return 4 * epsilon(self.attempt.dtype) * size
+
+    def _allowed(self, values: Array, norm: float) -> Array:
+        floor = FLOOR * epsilon(self.job.subject.dtype) * norm
+        allowed: Array = 0.9 * self.job.tolerance.relative * np.abs(values) + floor
+        return allowed
+
+    def _floor(self) -> float:
+        return 2 * FLOOR * epsilon(self.job.subject.dtype) * self.norm
+
+    def _apply(self, Vh: Array) -> Array:
+        image = self.unsigned.apply(Vh)
+        if not self.is_checked and len(Vh) > 1:
+            # The first block is random, so each entry of this is about ‖M‖_F / n.
+            rows, images = (each.astype(double_dtype(each.dtype)) for each in (Vh, image))
+            size = np.linalg.norm(images) * math.sqrt(len(Vh) / Vh.shape[1])
+            _symmetrized(inner_products(images, rows), float(size))
+            self.is_checked = True
+        if not self.attempt.is_filtered:
+            self.norm = max(self.norm, float(np.linalg.norm(image, axis=1).max()))
+        return image if self.sign > 0 else np.negative(image, out=image)
+
+    def _precise(self, Vh: Array) -> Array:
+        return self.sign * adjoint(np.asarray(self.job.subject.operand.times(Vh)))
+
+    def _rayleigh_ritz(self, Vh: Array) -> End:
+        """One pass on M itself, in double precision."""
+        Vh = orthonormal_rows(Vh, Vh.dtype)
+        image = np.ascontiguousarray(self._precise(Vh))
+        self.norm = norm = max(self.norm, float(np.linalg.norm(image, axis=1).max()))
+        projected = _symmetrized(inner_products(image, Vh), math.sqrt(len(Vh)) * norm)
+        values, rotation = ranked_eigh(projected, self.tie)
+        Vh, image = combine(adjoint(rotation), Vh), combine(adjoint(rotation), image)
+        image -= values[:, None] * Vh
+        return End(values, Vh, np.sqrt(np.vecdot(image, image).real), norm, self.attempt.method)
+
+    def _refined(self, end: End, doubtful: Array) -> tuple[End, Array]:
+        """Values too near zero for single precision are shown to be right, or made so.
+
+        A value is off by at most its squared residual over its gap to the last one, and a filter
+        in double precision shrinks that residual. Returns those that remain in doubt.
+        """
+        for is_last_try in (False, False, True):
+            gaps = np.maximum(end.values - end.values[-1], 0)
+            enough = np.sqrt(self._allowed(end.values, end.norm) * gaps / doubtful.sum())
+            if not (off := doubtful & (end.residuals >= enough)).any():
+                break
+            if is_last_try or not self.attempt.is_filtered or not enough[off].all():
+                break
+            growth = math.log(8 * (end.residuals[off] / enough[off]).max())
+            far, cut = self.filter.centre - self.filter.radius, float(end.values[-1])
+            polish = Chebyshev.damping(far, cut, float(end.values[off][-1]), growth)
+            precise = HermitianProduct(self._precise, self.product.size, end.Vh.dtype)
+            rows = np.ascontiguousarray(polish.of(precise).apply(end.Vh[off]))
+            rows = orthonormalize(rows, self.job.generator, against=end.Vh[~off])[0]
+            end = self._rayleigh_ritz(np.concatenate([end.Vh[~off], rows]))
+        return end, off
