@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import sketchlin as sl
 from benchmarks.cache import Array
 from benchmarks.report import Section
-from benchmarks.spectra import SPECTRA, dense_with_values, sparse_with_values
+from benchmarks.spectra import SPECTRA, dense_with_values, hermitian_values, sparse_with_values
 
 CASES = 2048
 SIZE = 1400
@@ -37,7 +37,7 @@ class Outcome:
 
 
 def _decompose(call: str, A: Any, rank: int, **options: Any) -> tuple[Any, Array, Array]:
-    """The result, the magnitudes that it found, and its right vectors as rows."""
+    """The result, the values that it found, and its right vectors as rows."""
     if call == "svd":
         triplets = sl.svd(A, rank, **options)
         return triplets, triplets.s, triplets.Vh
@@ -45,7 +45,8 @@ def _decompose(call: str, A: Any, rank: int, **options: Any) -> tuple[Any, Array
         components = sl.pca(A, rank, **options)
         return components, components.singular_values, components.components
     pairs = sl.eigh(A, rank, **options)
-    return pairs, np.abs(pairs.eigenvalues), pairs.eigenvectors.conj().T
+    values = np.abs(pairs.eigenvalues) if options["which"] == "magnitude" else pairs.eigenvalues
+    return pairs, values, pairs.eigenvectors.conj().T
 
 
 def _true_error(call: str, A: Any, result: Any, Vh: Array, values: Array) -> float:
@@ -77,7 +78,10 @@ def run_case(seed: int, size: int = SIZE, method: str = "auto") -> Outcome:
     values = np.sort(SPECTRA[spectrum](size, rank, tol, rng))[::-1]
 
     is_complex, hermitian = dtype.kind == "c", call == "eigh"
-    signed = values * rng.choice([-1, 1], size) if hermitian and rng.random() < 0.5 else values
+    signed, end = values, {}
+    if hermitian:
+        end["which"], signed = hermitian_values(values, rng)
+        values = np.abs(signed) if end["which"] == "magnitude" else signed
     if container == "dense":
         exact = dense_with_values(signed, size + size // 7, is_complex, rng, hermitian=hermitian)
     else:
@@ -97,15 +101,16 @@ def run_case(seed: int, size: int = SIZE, method: str = "auto") -> Outcome:
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result, found, Vh = _decompose(call, A, rank, tol=tol, method=method, rng=seed)
+        result, found, Vh = _decompose(call, A, rank, tol=tol, method=method, rng=seed, **end)
     if [each.category for each in caught] != [sl.ConvergenceWarning] * (not result.converged):
         raise AssertionError(
             f"Case {seed} warned wrongly: {[str(each.message) for each in caught]}"
         )
-    allowed = tol * values[:rank] + FLOOR * eps * values[0]
+    allowed = tol * np.abs(values[:rank]) + FLOOR * eps * np.abs(values).max()
     true_error = _true_error(call, exact, result, Vh, values)
+    label = ", ".join([call, *end.values()])
     return Outcome(
-        {"spectrum": spectrum, "call": call, "container": container, "dtype": dtype.name},
+        {"spectrum": spectrum, "call": label, "container": container, "dtype": dtype.name},
         tol,
         tol >= eps,
         result.converged,
@@ -141,7 +146,8 @@ def main() -> Section:
     warned = Counter(each.reachable for each in outcomes if not each.converged)
     section.text(f"""
         {CASES:,} seeded calls of `svd`, `pca` and `eigh` with the default method, on matrices with
-        a short side of {SIZE:,} that were built to have a known spectrum. Ranks run from 1 to 40
+        a short side of {SIZE:,} that were built to have a known spectrum; for `eigh`, also with
+        mixed signs, ± pairs, a zero at the wanted end, or a Laplacian's. Ranks run from 1 to 40
         and `tol` from 1e-2 to 1e-10. A *miss* claims convergence with a value off by more than
         `tol`·σ + {FLOOR} eps·σ₁. *Allowance used* is the worst error as a share of that. The last
         column leaves out errors under 1,000 eps, which are rounding.

@@ -78,6 +78,33 @@ SPECTRA: dict[str, Callable[[int, int, float, Generator], Array]] = {
 }
 
 
+def _grids(size: int, rng: Generator) -> Array:
+    """The Laplacian of up to 40 equal, separate square grids, and a few heavier values."""
+    copies = int(rng.choice([1, 2, 5, 40]))
+    side = max(2, int((size / copies) ** 0.5))
+    path = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    values = np.tile(np.add.outer(path, path).ravel(), copies)[:size]
+    return np.concatenate([values, rng.uniform(4, 8, size - len(values))])
+
+
+def hermitian_values(values: Array, rng: Generator) -> tuple[str, Array]:
+    """An end to ask `eigh` for, and a spectrum made from `values`, with that end first."""
+    which = str(rng.choice(["magnitude", "largest", "smallest"]))
+    kind, signs = rng.integers(4), rng.choice([-1, 1], len(values))
+    if kind == 0:
+        signed = values * signs
+    elif which == "magnitude":
+        # Definite, or in ± pairs as a bipartite graph's are.
+        pairs = np.outer(values, [1, -1]).ravel()[: len(values)]
+        signed = pairs if kind == 1 else values * signs[0]
+    else:
+        # Definite; with a zero at the wanted end, as a Laplacian has; or a Laplacian itself.
+        signed = [values, values - values[0], -_grids(len(values), rng)][kind - 1]
+        signed = signed if which == "largest" else -signed
+    keys = {"magnitude": -np.abs(signed), "largest": -signed, "smallest": signed}
+    return which, signed[np.argsort(keys[which], kind="stable")]
+
+
 def _phases(size: int, is_complex: bool, rng: Generator) -> Array:
     return np.exp(2j * np.pi * rng.random(size)) if is_complex else rng.choice([-1.0, 1.0], size)
 

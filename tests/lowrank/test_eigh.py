@@ -1,15 +1,20 @@
 import numpy as np
 import pytest
-from hypothesis import given
+import scipy.sparse
+import scipy.spatial
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import sketchlin as sl
+from benchmarks.spectra import SPECTRA
 from tests.lowrank.checks import (
     CONTAINERS,
+    FLOOR,
     METHODS,
     assert_orthonormal_rows,
     assert_sign_rule,
+    in_double,
     normal,
     probed_rtol,
 )
@@ -67,3 +72,109 @@ def test_other_matrices_are_refused(rng):
             sl.eigh(M, 1)
     with pytest.raises(ValueError, match="not square"):
         sl.eigh(np.ones((3, 2)), 1)
+
+
+def assert_end(result, M, rank, which, tol=1e-3):
+    exact = np.linalg.eigvalsh(in_double(M))
+    wanted = exact[:rank] if which == "smallest" else exact[::-1][:rank]
+    w, V = result
+    floor = FLOOR * np.finfo(w.dtype).eps * np.abs(exact).max()
+    assert result.converged and V.dtype == M.dtype
+    np.testing.assert_allclose(w, wanted, rtol=tol, atol=floor)
+    assert_orthonormal_rows(V.conj().T)
+    assert_sign_rule(V.conj().T)
+    quotients = np.vecdot(in_double(V), in_double(M) @ V, axis=0).real
+    np.testing.assert_allclose(quotients, w, rtol=0, atol=floor)
+
+
+@pytest.mark.parametrize("method", ["auto", "krylov", "exact"])
+@settings(max_examples=40)
+@given(
+    n=st.integers(1, 300),
+    dtype=st.sampled_from(["f8", "f4", "c16"]),
+    container=st.sampled_from(sorted(CONTAINERS)),
+    spectrum=st.sampled_from(sorted(SPECTRA)),
+    which=st.sampled_from(["largest", "smallest"]),
+    shift=st.sampled_from([0, 0.5, 1, 3]),
+    digits=st.integers(2, 10),
+    data=st.data(),
+)
+def test_either_end(seed, method, n, dtype, container, spectrum, which, shift, digits, data):
+    rng = np.random.default_rng([seed, n])
+    rank = data.draw(st.integers(1, min(n, 20)))
+    tol = 10.0 ** -min(digits, np.finfo(dtype).precision)
+    values = SPECTRA[spectrum](n, rank, tol, rng)
+    values = (values - shift * values.max()) * (1 if which == "largest" else -1)
+    M = hermitian(rng, values, dtype)
+    result = sl.eigh(CONTAINERS[container](M), rank, which=which, tol=tol, method=method, rng=seed)
+    assert_end(result, M, rank, which, tol)
+    w, V = result
+    error = np.linalg.norm(M - (V * w) @ V.conj().T) / (np.linalg.norm(M) or 1)
+    assert result.error == pytest.approx(error, rel=probed_rtol(container), abs=1e-5)
+
+
+def grid_laplacian(side, copies):
+    path = scipy.sparse.diags_array([np.ones(side - 1)] * 2, offsets=[1, -1])
+    grids = scipy.sparse.block_diag([scipy.sparse.kronsum(path, path)] * copies, format="csr")
+    values = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    exact = np.sort(np.tile(np.add.outer(values, values).ravel(), copies))
+    return scipy.sparse.csr_array(scipy.sparse.csgraph.laplacian(grids)), exact
+
+
+@pytest.mark.parametrize("form", [lambda L: L, aslinearoperator], ids=["sparse", "operator"])
+@pytest.mark.parametrize(
+    ("side", "copies", "rank"), [(80, 1, 12), (40, 3, 3), (14, 30, 40), (80, 1, 1)]
+)
+def test_the_small_end_of_a_laplacian(seed, form, side, copies, rank):
+    """Too large for LAPACK, with repeated values and a zero for each component."""
+    L, exact = grid_laplacian(side, copies)
+    w, V = result = sl.eigh(form(L), rank, which="smallest", rng=seed)
+    assert result.converged and result.method == "krylov"
+    np.testing.assert_allclose(w, exact[:rank], rtol=1e-3, atol=FLOOR * 2.0**-52 * 8)
+    np.testing.assert_allclose(V.T @ (L @ V), np.diag(w), atol=1e-12)
+
+
+@pytest.mark.parametrize("which", ["largest", "smallest"])
+def test_the_power_method_reaches_the_end_asked_for(rng, seed, which):
+    M = hermitian(rng, np.r_[9, 8, 7, -5, -4, -3, rng.uniform(-1, 1, 194)])
+    assert_end(sl.eigh(M, 3, which=which, method="power", rng=seed), M, 3, which)
+
+
+@pytest.mark.parametrize("method", ["auto", "krylov"])
+def test_a_kernel_at_its_large_end(rng, seed, method):
+    X = normal(rng, (400, 3))
+    M = np.exp(-0.3 * scipy.spatial.distance.cdist(X, X, "sqeuclidean"))
+    result = sl.eigh(sl.KernelMatrix(X, gamma=0.3), 5, which="largest", method=method, rng=seed)
+    np.testing.assert_allclose(result.eigenvalues, np.linalg.eigvalsh(M)[:-6:-1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_positive_one_of_a_tie_comes_first(rng, method, dtype):
+    star = np.zeros((101, 101), dtype)
+    star[0, 1:] = star[1:, 0] = 1
+    halves = normal(rng, (90, 70), dtype) / np.arange(1, 71, dtype=dtype)
+    bipartite = scipy.sparse.block_array([[None, scipy.sparse.csr_array(halves)], [halves.T, None]])
+    pairs = np.outer(np.linalg.svdvals(halves), [1, -1]).ravel()
+    for _ in range(5):
+        assert sl.eigh(star, 1, method=method, rng=rng).eigenvalues == pytest.approx([10], 1e-3)
+        w = sl.eigh(bipartite, 5, method=method, rng=rng).eigenvalues
+        np.testing.assert_allclose(w, pairs[:5], rtol=1e-3)
+        assert (np.diff(np.abs(w)) <= 0).all()
+
+
+def test_an_end_that_cannot_be_reached_is_not_claimed(seed):
+    M = scipy.sparse.diags_array(np.logspace(0, -9, 600))
+    with pytest.warns(sl.ConvergenceWarning, match="power"):
+        assert not sl.eigh(M, 2, which="smallest", method="power", rng=seed).converged
+    assert_end(sl.eigh(M, 2, which="smallest", rng=seed), M.toarray(), 2, "smallest")
+
+
+@pytest.mark.parametrize("which", ["magnitude", "largest", "smallest"])
+def test_asymmetry_is_refused_before_iterating(which):
+    L = grid_laplacian(80, 1)[0].tolil()
+    L[3, 900] = 1
+    with pytest.raises(ValueError, match="not symmetric"):
+        sl.eigh(L.tocsr(), 2, which=which)
+    with pytest.raises(ValueError, match="which='SA'"):
+        sl.eigh(L, 2, which="SA")

@@ -187,7 +187,8 @@ def gram(block: Block) -> Array:
         half = left_times(block.sparse, left[:, None])[0] - np.vdot(left, left) / 2 * right
         cross = np.outer(conjugate(right), half)
         product = gram(block.sparse) - cross - adjoint(cross)
-    else:
+    else:  # SciPy's long running sums would lose too much in single precision.
+        block = cast(block, double_dtype(block.dtype))
         product = (_transposed(block).tocsr().conj(copy=False) @ block).toarray()
     return product
 

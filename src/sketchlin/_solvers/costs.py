@@ -61,11 +61,7 @@ def block(problem: Problem) -> int:
     if is_dense:
         return max(2 * LEAST_BLOCK, 8 * round(math.sqrt(10 * problem.rank) / 8))
     # A sparse product costs little more for 16 vectors than for 8; an operator's may cost twice.
-    return 8 * max(1, round(problem.rank**0.25 / (2.2 if problem.source == "operator" else 1.4)))
-
-
-def filtered_block(problem: Problem) -> int:
-    return LEAST_BLOCK
+    return 8 * max(1, round(problem.rank**0.25 / (2.2 if problem.source == "operator" else 1.3)))
 
 
 def step(problem: Problem, width: int, dtype: DType) -> float:

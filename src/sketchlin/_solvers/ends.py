@@ -7,7 +7,8 @@ import numpy as np
 
 from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize
 from sketchlin._linalg.small import adjoint, descending_eigh
-from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, is_single
+from sketchlin._linalg.thin import copy_thin
+from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._solvers.accuracy import FLOOR, PROMISED_FLOOR, Goal
 from sketchlin._solvers.attempts import Job, check_fits, new_search
 from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter
@@ -91,17 +92,10 @@ class _Iteration:
         if isinstance(pairs, Shortfall):
             return replace(pairs, steps=pairs.steps * self.filter.degree)
 
-        end = self._rayleigh_ritz(pairs.Vh)
-        # Rounding, or an operator that is not linear, may have misled the iteration.
-        allowed = self._allowed(end.values, end.norm)
-        found = end.values if self.tie is None else np.abs(end.values)
-        doubtful = np.abs(found - self.filter.inverse(pairs.values)) > allowed / 5 + self._floor()
-        if is_single(attempt.dtype):
-            doubtful |= allowed < epsilon(attempt.dtype) * end.norm
-        if doubtful.any() and pairs.converged and self.tie is None and is_single(attempt.dtype):
-            end, doubtful = self._refined(end, doubtful)
-        converged = pairs.converged and not doubtful.any()
-        return replace(end, values=self.sign * end.values, converged=converged)
+        end = self._finished(orthonormal_rows(pairs.Vh, attempt.dtype), pairs.values)
+        return replace(
+            end, values=self.sign * end.values, converged=end.converged and pairs.converged
+        )
 
     def count(self, values: Array) -> int:
         return self.rank
@@ -109,7 +103,7 @@ class _Iteration:
     def slack(self, values: Array, largest: float) -> Array:
         eigenvalues = self.filter.inverse(values)
         allowed = self._allowed(eigenvalues, self.norm)
-        # Single precision does what it can, and leaves the rest to `_refined`.
+        # Single precision does what it can, and leaves the rest to `_finished`.
         allowed = np.maximum(allowed, epsilon(self.attempt.dtype) / 4 * self.norm)
         slack: Array = self.filter(eigenvalues + allowed) - self.filter(eigenvalues)
         return slack
@@ -129,9 +123,6 @@ class _Iteration:
         allowed: Array = 0.9 * self.job.tolerance.relative * np.abs(values) + floor
         return allowed
 
-    def _floor(self) -> float:
-        return 2 * FLOOR * epsilon(self.job.subject.dtype) * self.norm
-
     def _apply(self, Vh: Array) -> Array:
         image = self.unsigned.apply(Vh)
         if not self.is_checked and len(Vh) > 1:
@@ -141,41 +132,60 @@ class _Iteration:
             _symmetrized(inner_products(images, rows), float(size))
             self.is_checked = True
         if not self.attempt.is_filtered:
-            self.norm = max(self.norm, float(np.linalg.norm(image, axis=1).max()))
-        return image if self.sign > 0 else np.negative(image, out=image)
+            self.norm = max(self.norm, _longest(image))
+        return self._signed(image)
+
+    def _finished(self, Vh: Array, filtered_values: Array) -> End:
+        """Check the claimed values on M itself; a filter may first improve those in doubt.
+
+        Rounding, or an operator that is not linear, may have misled the iteration. And a value too
+        near zero for single precision counts only if its squared residual over its gap is small.
+        """
+        claimed, eps = self.filter.inverse(filtered_values), epsilon(self.attempt.dtype)
+        is_unresolved = off = self._allowed(claimed, self.norm) < eps * self.norm
+        for _ in range(3 if self.filter.degree > 1 else 1):
+            if off.any() and self.filter.degree > 1:
+                Vh = self._polished(Vh, off, claimed)
+            end = self._rayleigh_ritz(Vh)
+            Vh, allowed = end.Vh, self._allowed(end.values, end.norm)
+            found = end.values if self.tie is None else np.abs(end.values)
+            margin = allowed / 5 + 2 * self._allowed(np.zeros(1), end.norm)
+            doubtful = is_unresolved | (found < claimed - margin) | (found > claimed + 4 * margin)
+            off = doubtful & (doubtful.sum() * end.residuals**2 >= allowed * (found - found[-1]))
+            if not off.any():
+                break
+        return replace(end, converged=not off.any())
+
+    def _polished(self, Vh: Array, off: Array, claimed: Array) -> Array:
+        """Filter the rows that are `off` once more, in double precision."""
+        far, cut = (self.filter.centre + side * self.filter.radius for side in (-1, 1))
+        lack = (
+            epsilon(self.attempt.dtype) * self.norm / self._allowed(claimed[off], self.norm).min()
+        )
+        growth = max(math.log(lack) / 2, 4)
+        polish = Chebyshev.damping(far, (cut + claimed[-1]) / 2, claimed[off][-1], growth)
+        precise = HermitianProduct(self._precise, self.product.size, Vh.dtype)
+        rows = np.ascontiguousarray(polish.of(precise).apply(Vh[off]))
+        return np.concatenate(
+            [Vh[~off], orthonormalize(rows, self.job.generator, against=Vh[~off])[0]]
+        )
 
     def _precise(self, Vh: Array) -> Array:
-        return self.sign * adjoint(np.asarray(self.job.subject.operand.times(Vh)))
+        return self._signed(adjoint(np.asarray(self.job.subject.operand.times(Vh))))
+
+    def _signed(self, image: Array) -> Array:
+        return image if self.sign > 0 else np.negative(image, out=image)
 
     def _rayleigh_ritz(self, Vh: Array) -> End:
-        """One pass on M itself, in double precision."""
-        Vh = orthonormal_rows(Vh, Vh.dtype)
-        image = np.ascontiguousarray(self._precise(Vh))
-        self.norm = norm = max(self.norm, float(np.linalg.norm(image, axis=1).max()))
+        image = copy_thin(self._precise(Vh), np.empty(Vh.shape, Vh.dtype))
+        self.norm = norm = max(self.norm, _longest(image))
         projected = _symmetrized(inner_products(image, Vh), math.sqrt(len(Vh)) * norm)
         values, rotation = ranked_eigh(projected, self.tie)
         Vh, image = combine(adjoint(rotation), Vh), combine(adjoint(rotation), image)
-        image -= values[:, None] * Vh
+        for row, value, vector in zip(image, values, Vh, strict=True):
+            row -= value * vector
         return End(values, Vh, np.sqrt(np.vecdot(image, image).real), norm, self.attempt.method)
 
-    def _refined(self, end: End, doubtful: Array) -> tuple[End, Array]:
-        """Values too near zero for single precision are shown to be right, or made so.
 
-        A value is off by at most its squared residual over its gap to the last one, and a filter
-        in double precision shrinks that residual. Returns those that remain in doubt.
-        """
-        for is_last_try in (False, False, True):
-            gaps = np.maximum(end.values - end.values[-1], 0)
-            enough = np.sqrt(self._allowed(end.values, end.norm) * gaps / doubtful.sum())
-            if not (off := doubtful & (end.residuals >= enough)).any():
-                break
-            if is_last_try or not self.attempt.is_filtered or not enough[off].all():
-                break
-            growth = math.log(8 * (end.residuals[off] / enough[off]).max())
-            far, cut = self.filter.centre - self.filter.radius, float(end.values[-1])
-            polish = Chebyshev.damping(far, cut, float(end.values[off][-1]), growth)
-            precise = HermitianProduct(self._precise, self.product.size, end.Vh.dtype)
-            rows = np.ascontiguousarray(polish.of(precise).apply(end.Vh[off]))
-            rows = orthonormalize(rows, self.job.generator, against=end.Vh[~off])[0]
-            end = self._rayleigh_ritz(np.concatenate([end.Vh[~off], rows]))
-        return end, off
+def _longest(rows: Array) -> float:
+    return math.sqrt(np.einsum("ij,ij->i", rows.conj(), rows).real.max())

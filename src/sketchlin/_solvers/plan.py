@@ -72,8 +72,6 @@ def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attem
         replace(_iteration(problem, options, dtype), is_filtered=is_filtered)
         for dtype in _precisions(problem)
     ]
-    if is_filtered and options.method != "power":
-        attempts = [replace(each, block=costs.filtered_block(problem)) for each in attempts]
     if options.method != "auto" or math.isinf(whole.cost):
         return attempts
     return _with_budgets([*(each for each in attempts if each.cost < whole.cost), whole], problem)

@@ -55,7 +55,7 @@ class Chebyshev:
                 earlier, current = current, later
             return current
 
-        return replace(product, apply=apply)
+        return replace(product, apply=apply, is_filter=self.degree > 1)
 
 
 def leading_filter(

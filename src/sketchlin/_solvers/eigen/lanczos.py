@@ -112,12 +112,20 @@ class BlockLanczos:
 
     def ritz_vectors(self, count: int) -> Array:
         """The leading vectors of the latest `ritz_pairs`, as rows."""
+        vectors = self._in_basis(count)
+        if self.product.is_filter:  # Their residuals are known, so one more product is free.
+            last = self._rotation[self.size - len(self._coupling) :, :count]
+            values = np.maximum(self._values[:count, None], 1 / self.product.unit)
+            vectors += combine(adjoint(last) @ self._coupling / values, self._next)
+        return vectors
+
+    def _in_basis(self, count: int) -> Array:
         basis = self._rows[self._offset : self._offset + self.size]
         return combine(adjoint(self._rotation[:, :count]), basis)
 
     def _restart(self, keep: int) -> None:
         self.ritz_pairs()
-        self._rows[self._offset : self._offset + keep] = self.ritz_vectors(keep)
+        self._rows[self._offset : self._offset + keep] = self._in_basis(keep)
         self._overlap = self._overlap @ self._rotation[:, :keep]
         self._projected = np.diag(self._values[:keep]).astype(self._projected.dtype)
         self.size, self._recent, self._restarted = keep, 0, True

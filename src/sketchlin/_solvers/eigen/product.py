@@ -19,6 +19,8 @@ class HermitianProduct:
     dtype: DType
     #: If set, values lead by their magnitude, and a positive one wins a tie this close.
     tie: float | None = None
+    #: Whether all unwanted values are far smaller in size, so that a product improves any vector.
+    is_filter: bool = False
 
 
 def ranks(values: Array, tie: float | None) -> Array:
@@ -36,7 +38,8 @@ class Deflated:
     """The product outside the `locked` rows, over a `unit` that keeps its squares in range."""
 
     def __init__(self, product: HermitianProduct, locked: Array) -> None:
-        self.product, self.locked, self.tie = product, locked, product.tie
+        self.product, self.locked = product, locked
+        self.tie, self.is_filter = product.tie, product.is_filter
         self.size, self.dtype, self.room = product.size, product.dtype, product.size - len(locked)
         self.unit = 0.0
 

@@ -1,0 +1,60 @@
+"""The eigensolver on a bare product: what it finds, and what it hands on when it falls short."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import sketchlin as sl
+from sketchlin._solvers import attempts
+from sketchlin._solvers.accuracy import SquaredValues, Tolerance
+from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter
+from sketchlin._solvers.eigen.lanczos import BlockLanczos
+from sketchlin._solvers.eigen.product import HermitianProduct
+from sketchlin._solvers.eigen.solver import Search, Shortfall, leading_eigenpairs
+
+
+@pytest.mark.parametrize("head", [1, 40])
+def test_double_precision_goes_on_from_what_single_precision_found(seed, monkeypatch, head):
+    values = np.r_[np.linspace(1, 0.5, head), 1e-6 * 0.7 ** np.arange(20_000 - head)]
+    starts = []
+
+    def spied(product, target, search, warm):
+        starts.append((product.dtype.name, warm and len(warm.values)))
+        return leading_eigenpairs(product, target, search, warm)
+
+    monkeypatch.setattr(attempts, "leading_eigenpairs", spied)
+    result = sl.svd(scipy.sparse.diags_array(values), head + 2, rng=seed)
+    assert starts == [("float32", None), ("float64", head)]
+    np.testing.assert_allclose(result.s, values[: head + 2], rtol=1e-3)
+
+
+def test_a_flat_spectrum_is_given_up_within_the_budget(rng):
+    values, rows = np.linspace(1, 0.5, 5000), []
+
+    def apply(Vh):
+        rows.append(len(Vh))
+        return Vh * values
+
+    target = SquaredValues(lambda _: 10, Tolerance(1e-3, 2.0**-52))
+    search = Search(BlockLanczos, 8, rng, cheap_size=1e4, budget=5)
+    short = leading_eigenpairs(HermitianProduct(apply, len(values), values.dtype), target, search)
+    assert isinstance(short, Shortfall) and short.steps >= 5 and len(rows) <= 6
+
+
+@pytest.mark.parametrize("degree", [1, 3, 9])
+def test_a_filter_is_its_polynomial(rng, degree):
+    values, polynomial = np.linspace(-3, 1, 50), Chebyshev(degree, -1.0, 1.5)
+    product = polynomial.of(HermitianProduct(lambda Vh: Vh * values, 50, values.dtype))
+    exact = np.polynomial.Chebyshev.basis(degree)((values + 1) / 1.5)
+    np.testing.assert_allclose(product.apply(np.ones((2, 50)))[1], exact, rtol=1e-12, atol=1e-12)
+    np.testing.assert_allclose(polynomial(values[-5:]), exact[-5:])
+    np.testing.assert_allclose(polynomial.inverse(exact[-5:]), values[-5:])
+
+
+@pytest.mark.parametrize("count", [1, 16, 200])
+def test_a_filter_cuts_below_the_wanted_values_and_above_most_others(rng, count):
+    """The first fails only if χ² of count − 1 degrees passes 2·count + 24: a chance under 1e-5."""
+    values = np.sort(rng.uniform(-1, 1, 20_000))[::-1]
+    product = HermitianProduct(lambda Vh: Vh * values, len(values), values.dtype)
+    polynomial = leading_filter(product, count, rng)
+    assert values[2000] < polynomial.centre + polynomial.radius < values[count - 1]
