@@ -106,7 +106,8 @@ class _Iteration:
         # Single precision does what it can, and leaves the rest to `_finished`.
         allowed = np.maximum(allowed, epsilon(self.attempt.dtype) / 4 * self.norm)
         slack: Array = self.filter(eigenvalues + allowed) - self.filter(eigenvalues)
-        return slack
+        # A value under the cut is only a blend of those that the filter damps.
+        return slack if self.filter.degree == 1 else np.where(values > 1, slack, 0.0)
 
     def resolved(self, values: Array, largest: float, dtype: DType) -> int:
         return len(values)
@@ -115,7 +116,7 @@ class _Iteration:
         return FLOOR * self.floor(largest)
 
     def floor(self, largest: float) -> float:
-        size = abs(largest) if self.attempt.is_filtered else self.norm
+        size = abs(largest) * self.filter.degree if self.attempt.is_filtered else self.norm
         return 4 * epsilon(self.attempt.dtype) * size
 
     def _allowed(self, values: Array, norm: float) -> Array:

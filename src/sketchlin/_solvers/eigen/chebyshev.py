@@ -26,11 +26,11 @@ class Chebyshev:
 
     @classmethod
     def damping(cls, far: float, cut: float, leading: float, growth: float) -> "Chebyshev":
-        """Small from `far` to `cut`, and about e to the `growth` at `leading`."""
+        """Small from `far` to about `cut`, and about e to the `growth` at `leading`."""
+        # The nearer the cut, the higher the degree; past 64 it saves nothing that matters.
+        cut = min(cut, leading - (leading - far) * (growth / 128) ** 2)
         line = cls(1, (cut + far) / 2, (cut - far) / 2)
-        rate = math.acosh(max((leading - line.centre) / line.radius, 1.0))
-        # Past this degree, the orthogonalization that it saves no longer matters.
-        return replace(line, degree=int(growth / max(rate, growth / 64)) | 1)
+        return replace(line, degree=int(growth / math.acosh(line(np.array(leading)))) | 1)
 
     def __call__(self, values: Array) -> Array:
         x = (values - self.centre) / self.radius

@@ -98,7 +98,7 @@ def _run(
     wanted = first_wanted = max(target.count(known) - len(known), 1)
     next_review, has_waited = 0, False
     for steps in itertools.count(1):
-        space.step(wanted)
+        space.step(wanted + min(steps // 8, 64))  # A stalled cluster needs more room.
         search.budget -= 1
         if not space.is_complete and (steps < next_review or space.will_reach(wanted)):
             continue
