@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := -m pip --disable-pip-version-check --quiet install --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test lint examples docs bench check-install test-oldest clean
+.PHONY: help demo test test-sklearn lint examples docs bench check-install test-oldest clean
 .PRECIOUS: .venv/has-%
 
 help:
@@ -16,6 +16,9 @@ demo: .venv/has-demo ## time a fast SVD beside the exact one; takes FILE=image o
 
 test: .venv/has-test ## run the tests
 	$(BIN)/python -m pytest
+
+test-sklearn: .venv/has-test ## run scikit-learn's own tests with our estimators in place of its own
+	$(BIN)/python tools/sklearn_suite.py
 
 lint: .venv/has-test .venv/has-lint ## check style and types
 	$(BIN)/ruff check

@@ -15,7 +15,9 @@ from sklearn.utils import estimator_checks
 
 from sketchlin import sklearn as estimators
 
-ESTIMATORS = [getattr(estimators, name) for name in estimators.__all__]
+ESTIMATORS = [getattr(estimators, name) for name in estimators.__all__ if name[0].isupper()]
+# With "auto", these refuse data as narrow as that of the checks.
+SIZED = (estimators.GaussianRandomProjection, estimators.SparseRandomProjection)
 TRANSFORMERS = [kind for kind in ESTIMATORS if hasattr(kind, "transform")]
 
 
@@ -32,7 +34,10 @@ def seeded(estimator, random_state):
 @pytest.mark.filterwarnings("ignore::UserWarning:sklearn", "ignore:n_components=100 exceeds")
 @pytest.mark.parametrize(
     "estimator",
-    [*(kind() for kind in ESTIMATORS), estimators.RandomProjection(2)],
+    [
+        *(kind(2) if kind in SIZED else kind() for kind in ESTIMATORS),
+        estimators.RandomProjection(2),
+    ],
     ids=repr,
 )
 def test_passes_every_estimator_check(estimator):
@@ -116,7 +121,7 @@ def test_takes_every_kind_of_random_state(kind, source, blobs, seed):
 @pytest.mark.parametrize(
     ("name", "parameters"),
     [
-        ("PCA", {"n_components": "mle"}),
+        ("PCA", {"n_components": "all"}),
         ("PCA", {"n_components": 13}),
         ("PCA", {"n_components": 1.5}),
         ("PCA", {"svd_solver": "fast"}),

@@ -52,7 +52,7 @@ def test_truncated_svd_matches_scikit_learn(container, is_wide, X, seed):
 
 
 @pytest.mark.parametrize(
-    ("solver", "method"), [("full", "exact"), ("arpack", "krylov"), ("power", "power")]
+    ("solver", "method"), [("full", "exact"), ("krylov", "krylov"), ("power", "power")]
 )
 @pytest.mark.parametrize(("tol", "accuracy"), [(1e-3, 1e-3), (0.0, 1e-10)])
 def test_each_solver_meets_tol(solver, method, tol, accuracy, rng, seed):

@@ -8,13 +8,22 @@ from sketchlin.sklearn._clustering import SpectralClustering  # noqa: E402
 from sketchlin.sklearn._decomposition import PCA, TruncatedSVD  # noqa: E402
 from sketchlin.sklearn._nystroem import Nystroem  # noqa: E402
 from sketchlin.sklearn._projection import RandomProjection  # noqa: E402
-from sketchlin.sklearn._streaming import StreamingPCA  # noqa: E402
+from sketchlin.sklearn._solver import randomized_svd  # noqa: E402
+from sketchlin.sklearn._stored_projection import (  # noqa: E402
+    GaussianRandomProjection,
+    SparseRandomProjection,
+)
+from sketchlin.sklearn._streaming import IncrementalPCA, StreamingPCA  # noqa: E402
 
 __all__ = [
     "PCA",
+    "GaussianRandomProjection",
+    "IncrementalPCA",
     "Nystroem",
     "RandomProjection",
+    "SparseRandomProjection",
     "SpectralClustering",
     "StreamingPCA",
     "TruncatedSVD",
+    "randomized_svd",
 ]

@@ -1,5 +1,6 @@
-"""What the estimators share: input checks, seeds and tags."""
+"""What the estimators share: input checks, seeds, signs and tags."""
 
+import inspect
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import validate_data
 
 from sketchlin._linalg.checks import check_integer
-from sketchlin._linalg.types import Matrix, Seed
+from sketchlin._linalg.small import sign_factors
+from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import Operand
 from sketchlin._operands.columns import check_same_columns
 from sketchlin.sklearn._input import as_samples
@@ -59,6 +61,14 @@ class Estimator(BaseEstimator):
             raise ValueError("".join(complaints))
         return samples
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An argument that is newer than the pickle takes its default."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {
+            each.name: each.default for each in parameters if each.default is not each.empty
+        }
+        super().__setstate__(defaults | state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -74,6 +84,11 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
 def _are_numbers(names: tuple[str, ...] | None) -> bool:
     return names is not None and all(name.isdigit() for name in names)
+
+
+def largest_entry_signs(rows: Array) -> Array:
+    """scikit-learn's sign rule: the unit factor that makes each row's largest entry positive."""
+    return sign_factors(np.take_along_axis(rows, np.abs(rows).argmax(axis=1)[:, None], axis=1))
 
 
 def as_seed(random_state: Any) -> Seed:

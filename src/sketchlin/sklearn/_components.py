@@ -1,6 +1,7 @@
 """scikit-learn's view of a `PCAResult`."""
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 from sketchlin._linalg.checks import check_integer, check_real
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin.lowrank.pca_result import PCAResult
-from sketchlin.sklearn._base import Transformer
+from sketchlin.sklearn._base import Transformer, largest_entry_signs
 from sketchlin.sklearn._input import as_samples, check_all_finite
-from sketchlin.sklearn._likelihood import is_singular, log_likelihoods, noise_deviation
+from sketchlin.sklearn._likelihood import Normal
 
 
 class Components(Transformer):
@@ -30,6 +31,22 @@ class Components(Transformer):
         """Orthonormal rows, of shape (n_components, n_features)."""
         return self.result_.components
 
+    @components_.setter
+    def components_(self, components: Array) -> None:
+        self._assign("components", components)
+
+    def _assign(self, field: str, given: Array) -> None:
+        before = getattr(self.result_, field)
+        if np.shape(given) != before.shape:
+            raise ValueError(
+                f"{field}_ has shape {before.shape}, not {np.shape(given)}; fit again to change it."
+            )
+        changes: dict[str, Any] = {field: np.array(given, before.dtype)}
+        self._keep(replace(self.result_, **changes))
+
+    def _keep(self, result: PCAResult) -> None:
+        self._result = result
+
     @property
     def singular_values_(self) -> Array:
         """One for each component, in descending order."""
@@ -46,10 +63,16 @@ class Components(Transformer):
 
     def transform(self, X: Matrix) -> Array:
         """The scores of `X`, dense or sparse, of shape (n_samples, n_components)."""
-        return np.asarray(self.result_.transform(self._checked(X)))
+        result, samples = self.result_, self._checked(X)
+        if result.rank:
+            return np.asarray(result.transform(samples))
+        check_all_finite(samples)
+        return np.empty((samples.shape[0], 0), np.result_type(samples.dtype, result.mean.dtype))
 
     def inverse_transform(self, X: Matrix) -> Array:
         """Map the scores `X` back to shape (n_samples, n_features)."""
+        if not self.result_.rank and np.shape(X)[1:] == (0,):
+            return np.tile(self.result_.mean, (len(X), 1))
         return np.asarray(self.result_.inverse_transform(as_samples(X)))
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -61,11 +84,26 @@ class CentredComponents(Components):
 
     # Where the fit could resolve a tiny `result_.error` further.
     _resolved_error: float | None = None
+    # With no component, `result_` cannot tell the total variance. One component can.
+    _first_component: PCAResult | None = None
+
+    @property
+    def _model(self) -> Normal:
+        result = self.result_
+        return Normal(replace(self._first_component or result, mean=result.mean), result.rank)
+
+    def _is_singular(self) -> bool:
+        error = self.result_.error if self._resolved_error is None else self._resolved_error
+        return self._model.is_singular(error)
 
     @property
     def mean_(self) -> Array:
         """The mean of each feature."""
         return self.result_.mean
+
+    @mean_.setter
+    def mean_(self, mean: Array) -> None:
+        self._assign("mean", mean)
 
     @property
     def explained_variance_(self) -> Array:
@@ -80,15 +118,27 @@ class CentredComponents(Components):
     @property
     def noise_variance_(self) -> float:
         """The mean variance along the components that were left out."""
-        deviation = noise_deviation(self.result_)
+        deviation = self._model.noise
         return deviation * deviation
+
+    def get_covariance(self) -> Array:
+        """The covariance under probabilistic PCA, of shape (n_features, n_features)."""
+        return self._model.covariance_to_the(1)
+
+    def get_precision(self) -> Array:
+        """The inverse of `get_covariance`; a `LinAlgError` if the model is singular."""
+        if self._is_singular():
+            raise np.linalg.LinAlgError(
+                f"With {self.n_components_} components, the model has directions without variance, "
+                "so its covariance has no inverse; fit fewer components than the rank of the data."
+            )
+        return self._model.covariance_to_the(-1)
 
     def score_samples(self, X: Matrix) -> Array:
         """The log-likelihood of each row under probabilistic PCA; −∞ if the model is singular."""
         result, samples = self.result_, self._checked(X)
-        error = result.error if self._resolved_error is None else self._resolved_error
-        if not is_singular(result, error):
-            return log_likelihoods(result, samples)
+        if not self._is_singular():
+            return self._model.log_likelihoods(samples)
         check_all_finite(samples)
         return np.full(samples.shape[0], -np.inf, np.result_type(samples.dtype, result.mean.dtype))
 
@@ -97,12 +147,28 @@ class CentredComponents(Components):
         return float(self.score_samples(X).mean(dtype=np.float64))
 
 
-def rank_or_variance(n_components: Any, most: int | None) -> tuple[int | None, float | None]:
+def signed(result: PCAResult) -> PCAResult:
+    """Put a new result under scikit-learn's sign rule, in place."""
+    result.components[...] *= largest_entry_signs(result.components)[:, None]
+    return result
+
+
+def leading(result: PCAResult, rank: int) -> PCAResult:
+    """The first `rank` components."""
+    fields = "components", "singular_values", "explained_variance_ratio"
+    dropped = float(result.explained_variance_ratio[rank:].sum(dtype=np.float64))
+    kept = {field: getattr(result, field)[:rank].copy() for field in fields}
+    return replace(result, error=(result.error**2 + dropped) ** 0.5, **kept)
+
+
+def rank_or_variance(
+    n_components: Any, most: int | None, *, least: int = 1
+) -> tuple[int | None, float | None]:
     """Read `n_components` as a count of at most `most`, a share of the variance, or None."""
     if n_components is None:
         return most, None
     if isinstance(n_components, numbers.Integral):
-        return check_integer("n_components", n_components, most=most), None
+        return check_integer("n_components", n_components, least=least, most=most), None
     if isinstance(n_components, numbers.Real):
         return None, check_real("n_components", n_components, high=1.0)
     raise ValueError(

@@ -1,30 +1,24 @@
 """`PCA` and `TruncatedSVD`."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_choice, check_integer, check_real
-from sketchlin._linalg.types import Array, Matrix, epsilon
+from sketchlin._linalg.checks import check_integer
+from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand
 from sketchlin._operands.moments import column_moments
-from sketchlin._solvers.accuracy import TIGHTEST_TOL
 from sketchlin.lowrank.pca import pca
-from sketchlin.sklearn._base import as_seed
-from sketchlin.sklearn._components import CentredComponents, Components, rank_or_variance
-from sketchlin.sklearn._likelihood import resolved_error
-
-# scikit-learn's solvers and the library's own, as the library's methods.
-_METHODS = {
-    "auto": "auto",
-    "randomized": "auto",
-    "full": "exact",
-    "covariance_eigh": "exact",
-    "arpack": "krylov",
-    "exact": "exact",
-    "krylov": "krylov",
-    "power": "power",
-}
+from sketchlin.sklearn._components import (
+    CentredComponents,
+    Components,
+    leading,
+    rank_or_variance,
+    signed,
+)
+from sketchlin.sklearn._likelihood import likeliest_rank, resolved_error
+from sketchlin.sklearn._solver import DEFAULT_TOL, Solver
 
 
 class PCA(CentredComponents):
@@ -34,22 +28,27 @@ class PCA(CentredComponents):
 
     Parameters
     ----------
-    n_components : int, float or None, default None
-        A count, or the share of the variance to explain, or None for all components.
+    n_components : int, float, "mle" or None, default None
+        A count, or the share of the variance to explain, or None for all components. "mle" picks
+        the count by Minka's rule, and needs at least as many samples as features.
     copy : bool, default True
         Has no effect: the input is never written to.
     whiten : bool, default False
         Scale the scores to unit variance.
     svd_solver : str, default "auto"
-        "auto" and "randomized" take the cheapest method that meets `tol`. "full" and
-        "covariance_eigh" are "exact", "arpack" is "krylov", and "power" is the power method.
+        "auto", "randomized" and "arpack" take the cheapest method that meets `tol`. "full" and
+        "covariance_eigh" are "exact"; "krylov" and "power" are the library's iterations.
     tol : float, default 1e-3
         The relative accuracy of each singular value. 0 asks for the most that can be promised.
+        So does the default, wherever scikit-learn's answer is exact: with "arpack", and with
+        "auto" on small, sparse or tall data, or for a share or nearly all of the components.
     iterated_power : int or "auto", default "auto"
         With ``svd_solver="randomized"``, an integer runs that many power iterations and, as in
         scikit-learn, leaves the accuracy unchecked.
     n_oversamples : int, default 10
         The extra vectors of those power iterations.
+    power_iteration_normalizer : str, default "auto"
+        Has no effect: the iterations are always kept stable.
     random_state : None, int, RandomState or Generator
 
     Attributes
@@ -72,14 +71,15 @@ class PCA(CentredComponents):
 
     def __init__(
         self,
-        n_components: int | float | None = None,
+        n_components: int | float | str | None = None,
         *,
         copy: bool = True,
         whiten: bool = False,
         svd_solver: str = "auto",
-        tol: float = 1e-3,
+        tol: float = DEFAULT_TOL,
         iterated_power: int | str = "auto",
         n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -89,15 +89,30 @@ class PCA(CentredComponents):
         self.tol = tol
         self.iterated_power = iterated_power
         self.n_oversamples = n_oversamples
+        self.power_iteration_normalizer = power_iteration_normalizer
         self.random_state = random_state
 
     def fit(self, X: Matrix, y: object = None) -> Self:
         """Find the components of `X`, of shape (n_samples, n_features)."""
         with self._fitting(X) as samples:
-            rank, variance = rank_or_variance(self.n_components, min(samples.shape))
-            options = _solver_options(self, samples, "svd_solver", "iterated_power")
-            self._result = pca(samples, rank, variance=variance, whiten=self.whiten, **options)
-            self._resolved_error = resolved_error(self._result, samples)
+            solver = Solver.of(self.__dict__, "svd_solver", "iterated_power")
+            is_mle, (n, d) = self.n_components == "mle", samples.shape
+            if is_mle and n < d:
+                raise ValueError(
+                    f"n_components='mle' needs at least as many samples as features, and X has "
+                    f"shape {samples.shape}; pass a count or a share of the variance."
+                )
+            wanted = None if is_mle else self.n_components
+            rank, variance = rank_or_variance(wanted, min(n, d), least=0)
+            if variance:  # The share must be exceeded, whichever way a tie is rounded.
+                variance = min(variance + 16 * math.ulp(1.0), 1.0)
+            found = 1 if rank == 0 else rank
+            options = solver.options(samples, found)
+            result = signed(pca(samples, found, variance=variance, whiten=self.whiten, **options))
+            result = leading(result, likeliest_rank(result)) if is_mle else result
+            self._resolved_error = resolved_error(result, samples)
+            self._first_component = result if rank == 0 else None
+            self._result = leading(result, 0) if rank == 0 else result
             self.n_samples_: int = samples.shape[0]
         return self
 
@@ -118,9 +133,12 @@ class TruncatedSVD(Components):
         scikit-learn, leaves the accuracy unchecked. "auto" iterates until `tol` is met.
     n_oversamples : int, default 10
         The extra vectors of those power iterations.
+    power_iteration_normalizer : str, default "auto"
+        Has no effect: the iterations are always kept stable.
     random_state : None, int, RandomState or Generator
     tol : float, default 1e-3
         The relative accuracy of each singular value. 0 asks for the most that can be promised.
+        With "arpack", so does the default.
 
     Attributes
     ----------
@@ -147,13 +165,15 @@ class TruncatedSVD(Components):
         algorithm: str = "randomized",
         n_iter: int | str = "auto",
         n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
         random_state: Any = None,
-        tol: float = 1e-3,
+        tol: float = DEFAULT_TOL,
     ) -> None:
         self.n_components = n_components
         self.algorithm = algorithm
         self.n_iter = n_iter
         self.n_oversamples = n_oversamples
+        self.power_iteration_normalizer = power_iteration_normalizer
         self.random_state = random_state
         self.tol = tol
 
@@ -166,8 +186,8 @@ class TruncatedSVD(Components):
         """Fit, and return the scores of `X`."""
         with self._fitting(X) as samples:
             rank = check_integer("n_components", self.n_components, most=min(samples.shape))
-            options = _solver_options(self, samples, "algorithm", "n_iter")
-            self._result = pca(samples, rank, center=False, **options)
+            options = Solver.of(self.__dict__, "algorithm", "n_iter").options(samples, rank)
+            self._result = signed(pca(samples, rank, center=False, **options))
             scores = np.asarray(self._result.transform(samples))
             unit = float(self.singular_values_[0]) or 1.0  # Keeps the squares in range.
             variances = (scores / unit).var(axis=0, dtype=np.float64)
@@ -176,26 +196,6 @@ class TruncatedSVD(Components):
             ratios = variances / (_variance(samples, unit) or 1)
             self.explained_variance_ratio_ = ratios.astype(scores.dtype)
         return scores
-
-
-def _solver_options(
-    estimator: PCA | TruncatedSVD, samples: Operand, solver: str, iterations: str
-) -> dict[str, Any]:
-    """The options of `pca`, from the estimator's parameters with these names."""
-    choice = check_choice(solver, getattr(estimator, solver), _METHODS)
-    tol = check_real("tol", estimator.tol, high=1.0, include_low=True)
-    tightest = max(TIGHTEST_TOL, 100 * epsilon(samples.dtype))
-    options = {
-        "method": _METHODS[choice],
-        "tol": tol or tightest,
-        "rng": as_seed(estimator.random_state),
-    }
-    oversample = check_integer("n_oversamples", estimator.n_oversamples, least=0)
-    if (count := getattr(estimator, iterations)) != "auto":
-        count = check_integer(iterations, count, least=0)
-        if choice == "randomized":
-            return options | {"tol": None, "power_iterations": count, "oversample": oversample}
-    return options
 
 
 def _variance(samples: Operand, unit: float) -> float:

@@ -37,6 +37,24 @@ def check_all_finite(samples: Operand) -> None:
     samples.sum_blocks(lambda block, _: check_finite(block, "X"))
 
 
+def check_width(samples: Operand, n_components: int) -> Operand:
+    """The argument of an `inverse_transform`."""
+    if samples.shape[1] != n_components:
+        raise ValueError(
+            f"X has {samples.shape[1]} columns, but there are {n_components} components; "
+            "pass the output of transform."
+        )
+    return samples
+
+
+def check_square(samples: Operand, parameter: str) -> None:
+    if samples.shape[0] != samples.shape[1]:
+        raise ValueError(
+            f"{parameter}='precomputed' needs a value for each pair of samples, but X has shape "
+            f"{samples.shape}; pass a square matrix, or another {parameter}."
+        )
+
+
 def _without_objects(X: Any) -> Any:
     """scikit-learn takes Python objects for numbers if they convert; the library does not."""
     if isinstance(X, Sequence):

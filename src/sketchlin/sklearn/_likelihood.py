@@ -4,17 +4,21 @@ All is in double precision, and in deviations, whose squares might overflow.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
+import scipy.special
 
-from sketchlin._linalg.checks import check_finite
+from sketchlin._linalg.checks import check_finite, check_fits_in_memory
+from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import Block, Operand, blocks
 from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin._operands.views.standardized import standardized
-from sketchlin._solvers.accuracy import FLOOR, PROMISED_FLOOR, TIGHTEST_TOL
+from sketchlin._solvers.accuracy import PROMISED_FLOOR, TIGHTEST_TOL
 from sketchlin.lowrank.pca_result import PCAResult
+from sketchlin.lowrank.svd_result import above_rounding
 
 _DOUBLE_EPS = epsilon(np.dtype(np.float64))
 # Below this, `error` may be the solver's own: it subtracts squares, or works in single precision.
@@ -23,50 +27,101 @@ _LEAST_SURE_ERROR = PROMISED_FLOOR * epsilon(np.dtype(np.float32))
 _PROBES = 8
 
 
-def noise_deviation(result: PCAResult) -> float:
-    """The root of the mean variance along the components that were left out."""
-    left_out = min(result.n_rows, len(result.mean)) - result.rank
-    return _total_deviation(result) * result.error / math.sqrt(left_out) if left_out else 0.0
+@dataclass(frozen=True)
+class Normal:
+    """The leading `rank` components of `result`, and equal noise in every other direction."""
+
+    result: PCAResult
+    rank: int
+
+    @property
+    def noise(self) -> float:
+        """The root of the mean variance along the components that were left out."""
+        left_out = min(self.result.n_rows, len(self.result.mean)) - self.rank
+        error = self.result.error if self.rank else 1.0
+        return _total_deviation(self.result) * error / math.sqrt(left_out) if left_out else 0.0
+
+    def _axes(self) -> tuple[Array, Array]:
+        """An orthonormal basis of the components, and the deviation along each."""
+        basis, deviations = _orthonormal(self.result.components), _deviations(self.result)
+        return basis[: self.rank], np.maximum(deviations[: self.rank], self.noise)
+
+    def covariance_to_the(self, power: int) -> Array:
+        (basis, deviations), d = self._axes(), len(self.result.mean)
+        check_fits_in_memory("The matrix", (2, d, d), "f8", "use components_ and the variances")
+        rest = np.float64(self.noise) ** (2 * power) if self.rank < d else 0.0
+        matrix: Array = (basis.T * (deviations ** (2 * power) - rest)) @ basis
+        matrix.flat[:: d + 1] += rest
+        return matrix.astype(self.result.mean.dtype, copy=False)
+
+    def log_likelihoods(self, samples: Operand) -> Array:
+        """The log-density at each row, under a model that is not singular."""
+        (basis, deviations), noise, mean = self._axes(), self.noise, self.result.mean
+        d, others = len(mean), len(mean) - self.rank
+        constant = d * math.log(2 * math.pi) + 2 * np.log(deviations).sum()
+        constant += 2 * others * math.log(noise) if others else 0
+
+        def fill(block: Block, _: int, out: Array) -> None:
+            check_finite(block, "X")
+            centred = np.subtract(blocks.to_dense(block), mean, dtype=np.float64)
+            scores = centred @ basis.T
+            deviance = constant + ((scores / deviations) ** 2).sum(axis=1)
+            if others:
+                deviance += (((centred - scores @ basis) / noise) ** 2).sum(axis=1)
+            out[...] = -deviance / 2
+
+        dtype = np.result_type(samples.dtype, mean.dtype)
+        return np.asarray(samples.map_rows(fill, None, dtype, rows=max(1, BLOCK_ENTRIES // d)))
+
+    def is_singular(self, error: float) -> bool:
+        """Whether rounding alone could give the model's weakest directions their variance."""
+        result, d = self.result, len(self.result.mean)
+        deviations, total = _deviations(result), _total_deviation(result)
+        if not deviations[-1] or (self.rank < d and not self.noise):
+            return True
+        floor = PROMISED_FLOOR * _DOUBLE_EPS if result.method == "exact" else TIGHTEST_TOL
+        if result.method == "exact" and result.error_bound:  # A stream's Gram matrix has its own.
+            floor = 2 * math.sqrt(result.error_bound) / total
+        # One more row, of no variance, holds each column's share of the weakest directions.
+        strong = _orthonormal(result.components)[: min(self.rank, d - 1)]
+        shares = np.sqrt(np.maximum(1 - (strong**2).sum(axis=0), 0))
+        values, rows = np.append(deviations / total, 0), np.vstack([result.components, shares])
+        floor += rounding_floor(values, rows, result.mean.dtype, np.abs(result.mean) / total)[-1]
+        weakest = 1.0 if not self.rank else error if self.rank < d else deviations[-1] / total
+        return bool(weakest <= floor)
 
 
-def log_likelihoods(result: PCAResult, samples: Operand) -> Array:
-    """The log-density at each row, under a model that is not singular."""
-    basis, noise, mean = _orthonormal(result.components), noise_deviation(result), result.mean
-    deviations = np.maximum(_deviations(result), noise)
-    d, others = len(mean), len(mean) - result.rank
-    constant = d * math.log(2 * math.pi) + 2 * np.log(deviations).sum()
-    constant += 2 * others * math.log(noise) if others else 0
+def likeliest_rank(result: PCAResult) -> int:
+    """The rank, below the number of features, with the most evidence (Minka, 2000).
 
-    def fill(block: Block, _: int, out: Array) -> None:
-        check_finite(block, "X")
-        centred = np.subtract(blocks.to_dense(block), mean, dtype=np.float64)
-        scores = centred @ basis.T
-        deviance = constant + ((scores / deviations) ** 2).sum(axis=1)
-        if others:
-            deviance += (((centred - scores @ basis) / noise) ** 2).sum(axis=1)
-        out[...] = -deviance / 2
-
-    dtype = np.result_type(samples.dtype, mean.dtype)
-    return np.asarray(samples.map_rows(fill, None, dtype, rows=max(1, BLOCK_ENTRIES // d)))
-
-
-def is_singular(result: PCAResult, error: float) -> bool:
-    """Whether rounding alone could give the model's weakest directions their variance.
-
-    Each column is rounded at its own size, so small columns beside large ones do count.
+    `result` has every component. Its noise must have some variance, so null ones settle the rank.
     """
-    deviations, total, d = _deviations(result), _total_deviation(result), len(result.mean)
-    if not deviations[-1] or (result.rank < d and not noise_deviation(result)):
-        return True
-    weakest = error if result.rank < d else deviations[-1] / total
-    spreads = np.linalg.norm(result.components * (deviations / total)[:, None], axis=0)
-    rounding = epsilon(result.mean.dtype) * (FLOOR * spreads + np.abs(result.mean) / total)
-    # The share of each column that lies along those directions.
-    shares = np.maximum(1 - (_orthonormal(result.components)[: d - 1] ** 2).sum(axis=0), 0)
-    floor = PROMISED_FLOOR * _DOUBLE_EPS if result.method == "exact" else TIGHTEST_TOL
-    if result.method == "exact" and result.error_bound:  # A stream's Gram matrix has its own.
-        floor = 2 * math.sqrt(result.error_bound) / total
-    return bool(weakest <= floor + math.sqrt(shares @ rounding**2))
+    n, d = result.n_rows, result.rank
+    deviations = _deviations(result).astype(result.mean.dtype)
+    real = int(above_rounding(deviations, result.components, np.abs(result.mean)).sum())
+    if real < d or d == 1:
+        return max(real, 1)
+    variances = (deviations.astype(np.float64) / deviations[0]) ** 2
+    ranks = np.arange(1, d)
+    noises = np.cumsum(variances[::-1])[-2::-1] / (d - ranks)
+    halves, logs = (d - ranks + 1) / 2, np.log(variances)
+    prior = np.cumsum(scipy.special.gammaln(halves) - halves * math.log(math.pi) - math.log(2))
+    fit = -n / 2 * (np.cumsum(logs[:-1]) + (d - ranks) * np.log(noises))
+    angles = d * ranks - ranks * (ranks + 1) / 2
+
+    def log_gaps(larger: Array, smaller: Array) -> Array:
+        gaps: Array = np.log(np.maximum(larger - smaller, _DOUBLE_EPS * larger))
+        return gaps
+
+    # The log-determinant of the Hessian: a factor for each pair of directions, one of them kept.
+    hessian, settled = np.empty(d - 1), 0.0
+    for k, noise in enumerate(noises, 1):
+        kept, last = variances[:k], variances[k - 1]
+        settled += log_gaps(last, variances[k:]).sum()
+        settled += log_gaps(1 / last, 1 / kept[:-1]).sum()
+        hessian[k - 1] = settled + (d - k) * log_gaps(1 / noise, 1 / kept).sum()
+    evidence = prior + fit - hessian / 2 + (angles + ranks) / 2 * math.log(2 * math.pi / n)
+    return int(ranks[evidence.argmax()])
 
 
 def resolved_error(result: PCAResult, samples: Operand) -> float:

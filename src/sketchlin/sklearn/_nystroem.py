@@ -3,20 +3,24 @@
 import functools
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 from sklearn.utils.validation import check_is_fitted
 
-from sketchlin._linalg.checks import check_choice, check_finite, check_integer
-from sketchlin._linalg.types import Array, Matrix
+from sketchlin._linalg.checks import check_choice, check_finite, check_fits_in_memory, check_integer
+from sketchlin._linalg.seeds import as_generator
+from sketchlin._linalg.small import descending_eigh
+from sketchlin._linalg.types import Array, Matrix, Rows, Seed, epsilon
 from sketchlin._operands import Block, Operand, blocks
-from sketchlin.kernels.kernel_matrix import KernelMatrix
 from sketchlin.kernels.nystrom import nystrom
+from sketchlin.kernels.nystrom_features import BeyondRoundingError, FeatureMap, noise_level
+from sketchlin.kernels.nystrom_result import NystromResult
 from sketchlin.sklearn._base import Transformer, as_seed
-from sketchlin.sklearn._input import check_all_finite
+from sketchlin.sklearn._input import as_samples, check_all_finite, check_square
+from sketchlin.sklearn._kernels import KernelChoice
 
 
 class Nystroem(Transformer):
@@ -28,8 +32,8 @@ class Nystroem(Transformer):
     ----------
     kernel : str or callable, default "rbf"
         "rbf", "laplacian", "poly", "linear" and "cosine" take the library's fast path. Any other
-        positive semidefinite kernel of `sklearn.metrics.pairwise_kernels` works too, as does a
-        function of two rows, or "precomputed".
+        kernel of `sklearn.metrics.pairwise_kernels` works too, as does a function of two rows, or
+        "precomputed". An indefinite kernel's negative eigenvalues count by their magnitude.
     gamma : float, "median" or None, default None
         None is 1 / n_features, as in scikit-learn. "median" scales it to the data, as
         `sketchlin.KernelMatrix` does.
@@ -40,7 +44,9 @@ class Nystroem(Transformer):
     n_components : int, default 100
         The number of landmarks and of features. Above n_samples, `fit` warns and uses them all.
     landmarks : {"rpcholesky", "uniform"}, default "rpcholesky"
-        "uniform" is scikit-learn's choice: quicker to fit, but it misses small clusters.
+        "uniform" is scikit-learn's choice: quicker to fit, but it misses small clusters. It is
+        always taken for an indefinite kernel, and for a function, which is then called only once
+        for each pair of landmarks.
     random_state : None, int, RandomState or Generator
     n_jobs : optional
         Has no effect: the BLAS thread limit sets the number of threads.
@@ -68,7 +74,7 @@ class Nystroem(Transformer):
         *,
         gamma: float | str | None = None,
         coef0: float | None = None,
-        degree: int | None = None,
+        degree: float | None = None,
         kernel_params: dict[str, Any] | None = None,
         n_components: int = 100,
         landmarks: str = "rpcholesky",
@@ -98,18 +104,22 @@ class Nystroem(Transformer):
                     stacklevel=2,
                 )
                 size = samples.shape[0]
-            kernel = None if self.kernel == "precomputed" else self._kernel_arguments(samples)
-            K = samples if kernel is None else KernelMatrix(samples, **kernel)
-            seed = as_seed(self.random_state)
-            indices = np.asarray(nystrom(K, size, landmarks=landmarks, rng=seed).landmarks)
-            chosen = samples.take_rows(indices)
-            # The landmarks' own kernel gives the same features, and keeps no hold on the data.
-            crossing = chosen[:, indices] if kernel is None else KernelMatrix(chosen, **kernel)
-            self._approximation = nystrom(crossing, landmarks=np.arange(size))
+            indices, chosen = self._approximate(samples, size, landmarks)
             if isinstance(X, scipy.sparse.spmatrix):  # Whose `*` is not that of a sparse array.
                 chosen = scipy.sparse.csr_matrix(chosen)
             self.components_, self.component_indices_, self._n_features_out = chosen, indices, size
         return self
+
+    def fit_transform(self, X: Matrix, y: object = None) -> Array:
+        """Fit, and return the features of `X`. If they could not be held, it refuses at once."""
+        samples = as_samples(X)
+        shape = (
+            samples.shape[0],
+            min(check_integer("n_components", self.n_components), samples.shape[0]),
+        )
+        remedy = "lower n_components, or call fit and then transform X in batches"
+        check_fits_in_memory(f"An output of shape {shape}", shape, samples.dtype, remedy)
+        return self.fit(X).transform(X)
 
     def transform(self, X: Matrix) -> Array:
         """The features of `X`, dense or sparse, of shape (n_samples, n_components)."""
@@ -124,36 +134,77 @@ class Nystroem(Transformer):
     def normalization_(self) -> Array:
         """The map from a row's kernel values to its features, computed on every read."""
         check_is_fitted(self, "components_")
+        if isinstance(self._approximation, _InverseRoot):
+            return self._approximation.weights
         return np.linalg.pinv(self._approximation.factor)
 
-    def _kernel_arguments(self, samples: Operand) -> dict[str, Any]:
-        """The arguments of `KernelMatrix`, with scikit-learn's defaults filled in."""
+    def _approximate(self, samples: Operand, size: int, landmarks: str) -> tuple[Array, Block]:
+        """Fit the feature map, and return its landmarks' indices and rows."""
+        seed = as_seed(self.random_state)
+        self._approximation: NystromResult | _InverseRoot
+        if self.kernel == "precomputed":
+            check_square(samples, "kernel")
+            with suppress(BeyondRoundingError):
+                indices = _landmarks(samples, size, landmarks, seed)
+                chosen = samples.take_rows(indices)
+                self._approximation = nystrom(chosen[:, indices], landmarks=np.arange(size))
+                return indices, chosen
+            indices = _uniform(samples, size, seed)
+            chosen = samples.take_rows(indices)
+            self._approximation = _InverseRoot(_inverse_root(chosen[:, indices]), size)
+            return indices, chosen
+
+        choice = self._kernel_choice(samples)
+        if choice.is_semidefinite:
+            indices = _landmarks(choice.matrix(samples), size, landmarks, seed)
+            chosen = samples.take_rows(indices)
+            # The landmarks' own kernel gives the same features, and keeps no hold on the data.
+            self._approximation = nystrom(choice.matrix(chosen), landmarks=np.arange(size))
+        else:
+            indices = _uniform(samples, size, seed)
+            chosen = samples.take_rows(indices)
+            weights = _inverse_root(choice.kernel.against(chosen)(chosen))
+            self._approximation = _InverseRoot(weights, samples.shape[1], choice.kernel, chosen)
+        return indices, chosen
+
+    def _kernel_choice(self, samples: Operand) -> KernelChoice:
         named = {"gamma": self.gamma, "coef0": self.coef0, "degree": self.degree}
         named = {name: value for name, value in named.items() if value is not None}
-        given = (self.kernel_params or {}) | named
-        if callable(self.kernel):
-            if named:
-                raise ValueError(f"{named} cannot reach a callable kernel; use kernel_params.")
-            return {"kernel": functools.partial(pairwise_kernels, metric=self.kernel, **given)}
-        name = check_choice("kernel", self.kernel, [*kernel_metrics(), "precomputed"])
-        name = "polynomial" if name == "poly" else name
-        if name in ("linear", "cosine"):
-            return {"kernel": name}
-        if name not in ("rbf", "laplacian", "polynomial"):
-            function = functools.partial(pairwise_kernels, metric=name, filter_params=True, **given)
-            return {"kernel": function}
-        given = {key: value for key, value in given.items() if value is not None}
-        gamma = given.get("gamma", 1 / samples.shape[1])
-        if isinstance(gamma, str):
-            check_choice("gamma", gamma, ["median"])
-            gamma = KernelMatrix(samples, name).gamma
-        shape = {key: given[key] for key in ("degree", "coef0") if key in given}
-        return {"kernel": name, "gamma": gamma} | (shape if name == "polynomial" else {})
+        if callable(self.kernel) and named:
+            raise ValueError(f"{named} cannot reach a callable kernel; use kernel_params.")
+        return KernelChoice.of("kernel", self.kernel, (self.kernel_params or {}) | named, samples)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.pairwise = self.kernel == "precomputed"
         return tags
+
+
+class _InverseRoot(FeatureMap):
+    """Features from |W|^-½, which needs no more of the landmarks' crossing W than symmetry."""
+
+    def transform(self, rows: Operand) -> Rows:
+        return self.apply(rows)
+
+
+def _inverse_root(W: Block) -> Array:
+    double = blocks.to_dense(W).astype(np.float64)
+    if np.abs(double - double.T).max() > epsilon(np.dtype("f4")) ** 0.5 * np.abs(double).max():
+        raise ValueError("The kernel is not symmetric; pass its mean with its transpose.")
+    values, vectors = descending_eigh(double)
+    sizes = np.abs(values)
+    kept = sizes > noise_level(len(sizes), W.dtype) * sizes.max()
+    root: Array = (vectors[:, kept] / np.sqrt(sizes[kept])) @ vectors[:, kept].T
+    return root.astype(W.dtype)
+
+
+def _landmarks(K: Matrix, size: int, method: str, seed: Seed) -> Array:
+    return np.asarray(nystrom(K, size, landmarks=method, rng=seed).landmarks)
+
+
+def _uniform(samples: Operand, size: int, seed: Seed) -> Array:
+    check_fits_in_memory("The landmarks' crossing", (6, size, size), "f8", "lower n_components")
+    return as_generator(seed).choice(samples.shape[0], size, replace=False)
 
 
 def _pick_columns(indices: Array, block: Block, _: int, out: Array) -> None:

@@ -13,20 +13,19 @@ from sketchlin._operands import Block, blocks
 from sketchlin.bounds import jl_dimension
 from sketchlin.sketches.projections.project import (
     Projection,
-    _lack,
     as_projection,
     projection_for_distances,
 )
 from sketchlin.sketches.projections.sparse import SparseProjection
 from sketchlin.sklearn._base import Transformer, as_seed
-from sketchlin.sklearn._input import as_samples, check_all_finite
+from sketchlin.sklearn._input import as_samples, check_all_finite, check_width
 
 
 class RandomProjection(Transformer):
     """Shorten rows by a random projection, nearly keeping the distances between them.
 
-    It stands in for scikit-learn's `GaussianRandomProjection` and `SparseRandomProjection`. The
-    random matrix is regenerated from its seed, so a fitted estimator is a few bytes.
+    Unlike in `GaussianRandomProjection` and `SparseRandomProjection`, the random matrix is
+    regenerated from its seed, so a fitted estimator is a few bytes.
 
     Parameters
     ----------
@@ -89,7 +88,7 @@ class RandomProjection(Transformer):
                     stacklevel=2,
                 )
                 self._projection, size = None, d
-            elif self.n_components == "auto" and _lack(projection, n, self.eps):
+            elif self.n_components == "auto" and self._is_too_sparse():
                 warn_not_converged(
                     f"density={self.density!r} may not keep the distances of sparse rows within "
                     f"eps={self.eps!r}; pass density='auto'."
@@ -108,12 +107,7 @@ class RandomProjection(Transformer):
     def inverse_transform(self, X: Matrix) -> Array:
         """The shortest rows that project to `X`. It forms the pseudo-inverse of `components_`."""
         components = self.components_
-        projected = as_samples(X)
-        if projected.shape[1] != len(components):
-            raise ValueError(
-                f"X has {projected.shape[1]} columns, but there are {len(components)} components; "
-                "pass the output of transform."
-            )
+        projected = check_width(as_samples(X), len(components))
         return np.asarray(projected.times(np.linalg.pinv(components), name="X"), projected.dtype)
 
     @property
@@ -124,6 +118,10 @@ class RandomProjection(Transformer):
         if self._projection is None:
             return identity
         return np.asarray(self._projection.operator(self.n_features_in_).rmatmat(identity).T)
+
+    def _is_too_sparse(self) -> bool:
+        """Whether a column's squared norm varies more than a Gaussian one's 2 / size."""
+        return not isinstance(self.density, str) and 1 / self.density - 1 > 2
 
     def _draw(self, n_samples: int) -> Projection:
         sketch = check_choice("sketch", self.sketch, ("sparse", "hadamard", "gaussian"))

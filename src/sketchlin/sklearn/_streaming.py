@@ -1,18 +1,19 @@
-"""`StreamingPCA`."""
+"""`StreamingPCA` and `IncrementalPCA`."""
 
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from sketchlin._linalg.checks import check_flag, check_integer
-from sketchlin._linalg.types import Matrix
+from sketchlin._linalg.types import Array, Matrix
 from sketchlin._solvers.accuracy import Goal
 from sketchlin._solvers.options import check_goal
 from sketchlin.lowrank.one_pass import OnePassPCA, default_size
 from sketchlin.lowrank.pca_result import PCAResult
-from sketchlin.sklearn._components import CentredComponents, rank_or_variance
+from sketchlin.sklearn._components import CentredComponents, rank_or_variance, signed
 
 
 @dataclass
@@ -21,12 +22,14 @@ class _Stream:
 
     summary: OnePassPCA
     result: PCAResult | None = None
+    #: A stream that was begun under the library's sign rule stays under it.
+    has_new_signs: bool = False
 
 
 class StreamingPCA(CentredComponents):
     """PCA in one pass over batches of any size, in memory that does not grow with the stream.
 
-    It stands in for `sklearn.decomposition.IncrementalPCA`. Up to 4,096 features it is exact,
+    It is `IncrementalPCA` with the choice of a `size`. Up to 4,096 features it is exact,
     whatever the batches. Wider rows go into a Frequent Directions sketch, and
     ``result_.error_bound`` gives the most by which an explained variance can be off.
 
@@ -49,7 +52,7 @@ class StreamingPCA(CentredComponents):
     ----------
     components_ : ndarray of shape (n_components, n_features)
     explained_variance_, explained_variance_ratio_, singular_values_ : ndarray
-    mean_ : ndarray of shape (n_features,)
+    mean_, var_ : ndarray of shape (n_features,)
     noise_variance_ : float
     n_components_, n_samples_seen_, n_features_in_ : int
     result_ : PCAResult
@@ -118,6 +121,13 @@ class StreamingPCA(CentredComponents):
         return self._stream.summary.n_rows
 
     @property
+    def var_(self) -> Array:
+        """The variance of each feature, with ddof = 0."""
+        seen, summary = self.n_samples_seen_, self._stream.summary
+        with np.errstate(over="ignore"):
+            return np.asarray(np.ldexp(summary._squares / seen, -2 * (summary._exponent or 0)))
+
+    @property
     def result_(self) -> PCAResult:
         """The library's own result, with `error_bound`; `sketchlin.save` takes it."""
         seen = self.n_samples_seen_
@@ -128,8 +138,12 @@ class StreamingPCA(CentredComponents):
                     f"n_components={goal.rank} needs as many rows, but only {seen} have been "
                     "seen; call partial_fit with more."
                 )
-            self._stream.result = self._stream.summary.result(goal, whiten=bool(self.whiten))
+            result = self._stream.summary.result(goal, whiten=bool(self.whiten))
+            self._stream.result = signed(result) if self._stream.has_new_signs else result
         return self._stream.result
+
+    def _keep(self, result: PCAResult) -> None:
+        self._stream.result = result
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -143,10 +157,57 @@ class StreamingPCA(CentredComponents):
         check_flag("whiten", self.whiten)
         goal = self._goal(most)
         if self.n_components is None:  # A sketch with room for every row is exact too.
-            return _Stream(OnePassPCA(most if most < self.n_features_in_ else None))
-        if self.size is not None:
-            return _Stream(OnePassPCA(check_integer("size", self.size, least=goal.rank)))
-        return _Stream(OnePassPCA(default_size(goal)))
+            size = most if most < self.n_features_in_ else None
+        elif self.size is not None:
+            size = check_integer("size", self.size, least=goal.rank)
+        else:
+            size = default_size(goal)
+        return _Stream(OnePassPCA(size), has_new_signs=True)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_stream")
+
+
+class IncrementalPCA(StreamingPCA):
+    """PCA in one pass over batches, whose result does not depend on them.
+
+    It stands in for `sklearn.decomposition.IncrementalPCA`. Its parameters and attributes are those
+    of `StreamingPCA`, with the default `size`.
+
+    Attributes
+    ----------
+    batch_size_ : int
+        After `fit`: `batch_size`, or five times the number of features, as in scikit-learn.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sketchlin.sklearn import IncrementalPCA
+    >>> IncrementalPCA(2, batch_size=100).fit(load_digits().data).explained_variance_.round(1)
+    array([179. , 163.7])
+    """
+
+    size = None
+
+    def __init__(
+        self,
+        n_components: int | float | None = None,
+        *,
+        whiten: bool = False,
+        copy: bool = True,
+        batch_size: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.copy = copy
+        self.batch_size = batch_size
+
+    def fit(self, X: Matrix, y: object = None) -> Self:
+        """Forget everything, then find the components of `X`, of shape (n_samples, n_features)."""
+        super().fit(X)
+        self.batch_size_: int = self.batch_size or 5 * self.n_features_in_
+        return self
+
+    def partial_fit(self, X: Matrix, y: object = None, check_input: bool = True) -> Self:
+        """Add a batch of rows, however short. It is checked whatever `check_input` says."""
+        return super().partial_fit(X)

@@ -1,0 +1,51 @@
+"""scikit-learn's kernels and their arguments, as the library's."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
+
+from sketchlin._linalg.checks import check_choice, check_real
+from sketchlin._linalg.types import Matrix
+from sketchlin._operands import Operand, as_operand
+from sketchlin.kernels.functions import Kernel
+from sketchlin.kernels.kernel_matrix import KernelMatrix, KernelOperand
+
+
+@dataclass(frozen=True)
+class KernelChoice:
+    kernel: Kernel
+    #: Whether that is known. Of a user's function, it is not.
+    is_semidefinite: bool
+
+    @classmethod
+    def of(
+        cls, parameter: str, name: Any, arguments: dict[str, Any], samples: Operand
+    ) -> "KernelChoice":
+        """From a name or a function of two rows. A named kernel ignores what it has no use for."""
+        if callable(name):
+            return cls(Kernel(functools.partial(pairwise_kernels, metric=name, **arguments)), False)
+        check_choice(parameter, name, [*kernel_metrics(), "precomputed"])
+        name = "polynomial" if name == "poly" else name
+        if name in ("linear", "cosine"):
+            return cls(Kernel(name), True)
+        given = {key: value for key, value in arguments.items() if value is not None}
+        gamma = given.get("gamma", 1.0 if name == "chi2" else 1 / samples.shape[1])
+        if isinstance(gamma, str) and name in ("rbf", "laplacian", "polynomial"):
+            check_choice("gamma", gamma, ["median"])
+            gamma = KernelMatrix(samples, name).gamma
+        given["gamma"] = gamma = check_real("gamma", gamma, include_low=True)
+        if name in ("rbf", "laplacian") and gamma:
+            return cls(Kernel(name, gamma), True)
+        if name == "polynomial":
+            degree = check_real("degree", given.get("degree", 3), include_low=True)
+            coef0 = check_real("coef0", given.get("coef0", 1), low=-float("inf"))
+            if degree.is_integer() and degree:
+                return cls(Kernel(name, gamma, int(degree), coef0), coef0 >= 0)
+        function = functools.partial(pairwise_kernels, metric=name, filter_params=True, **given)
+        return cls(Kernel(function), name == "chi2")
+
+    def matrix(self, points: Matrix) -> Operand:
+        """The kernel between all pairs of `points`, evaluated only where it is read."""
+        return KernelOperand(as_operand(points, "X"), self.kernel)

@@ -1,0 +1,157 @@
+"""scikit-learn's solver arguments as the library's options, and `randomized_svd`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_choice, check_flag, check_integer, check_real
+from sketchlin._linalg.types import Array, DType, Matrix, epsilon
+from sketchlin._operands import Operand, as_operand
+from sketchlin._solvers.accuracy import TIGHTEST_TOL
+from sketchlin.lowrank.randomized_svd import svd
+from sketchlin.sklearn._base import as_seed, largest_entry_signs
+
+DEFAULT_TOL = 1e-3
+NORMALIZERS = ("auto", "QR", "LU", "OR", "none")
+# scikit-learn's solvers and the library's own, as the library's methods.
+METHODS = {
+    "auto": "auto",
+    "randomized": "auto",
+    "arpack": "auto",
+    "full": "exact",
+    "covariance_eigh": "exact",
+    "exact": "exact",
+    "krylov": "krylov",
+    "power": "power",
+}
+# LAPACK does this much work in a few hundredths of a second.
+_SMALL_WORK = 2**27
+# Any tolerance that single precision cannot meet.
+_DOUBLE_TOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Checked arguments that say how to decompose."""
+
+    name: str
+    tol: float
+    iterations: int | None
+    oversample: int
+    random_state: Any
+
+    @classmethod
+    def of(cls, arguments: dict[str, Any], solver: str, iterations: str) -> "Solver":
+        """From scikit-learn's `arguments`, of which two go by several names."""
+        normalizer = "power_iteration_normalizer"
+        check_choice(normalizer, arguments[normalizer], NORMALIZERS)
+        count = arguments[iterations]
+        return cls(
+            check_choice(solver, arguments[solver], METHODS),
+            check_real("tol", arguments["tol"], high=1.0, include_low=True),
+            None if count == "auto" else check_integer(iterations, count, least=0),
+            check_integer("n_oversamples", arguments["n_oversamples"], least=0),
+            arguments["random_state"],
+        )
+
+    def options(self, matrix: Operand, rank: int | None) -> dict[str, Any]:
+        """Those of `svd` and `pca`, for a count of components or, with None, a share."""
+        tol = self.tol or tightest_tol(matrix.dtype)
+        options = {"method": METHODS[self.name], "tol": tol, "rng": as_seed(self.random_state)}
+        if self.name == "randomized" and self.iterations is not None:
+            fixed = {"power_iterations": self.iterations, "oversample": self.oversample}
+            return options | fixed | {"tol": None}
+        if options["method"] != "auto" or self.tol not in (0, DEFAULT_TOL):
+            return options
+        if not self._is_exact_in_scikit_learn(matrix, rank):
+            return options
+        short, long = sorted(matrix.shape)
+        if rank and 4 * rank > short:  # LAPACK gets these, and its vectors are exact at any tol.
+            return options | {"tol": min(tol, _DOUBLE_TOL)}
+        if long * short**2 <= _SMALL_WORK:
+            return options | {"method": "exact"}
+        return options | {"tol": tightest_tol(matrix.dtype)}
+
+    def _is_exact_in_scikit_learn(self, matrix: Operand, rank: int | None) -> bool:
+        n, d = matrix.shape
+        if self.name == "arpack" or rank is None or rank + self.oversample >= min(n, d):
+            return True
+        if self.name == "randomized":
+            return False
+        has_gaps = matrix.stored_entries < n * d
+        is_tall = d <= 1000 and n >= 10 * d
+        return has_gaps or is_tall or max(n, d) <= 500 or rank >= 0.8 * min(n, d)
+
+
+def tightest_tol(dtype: DType) -> float:
+    return max(TIGHTEST_TOL, epsilon(dtype))
+
+
+def randomized_svd(
+    M: Matrix,
+    n_components: int,
+    *,
+    n_oversamples: int = 10,
+    n_iter: int | str = "auto",
+    power_iteration_normalizer: str = "auto",
+    transpose: bool | str = "auto",
+    flip_sign: bool = True,
+    random_state: Any = None,
+    svd_lapack_driver: str = "gesdd",
+) -> tuple[Array, Array, Array]:
+    """The truncated SVD ``U, s, Vh``.
+
+    It stands in for `sklearn.utils.extmath.randomized_svd`, and calls `sketchlin.svd`.
+
+    Parameters
+    ----------
+    M : matrix of shape (n, d)
+        Real or complex.
+    n_components : int
+        At most min(n, d) are returned.
+    n_oversamples : int, default 10
+        The extra vectors of a fixed number of power iterations.
+    n_iter : int or "auto", default "auto"
+        "auto" iterates until each singular value is within 1e-3. An integer runs that many power
+        iterations and leaves the accuracy unchecked.
+    flip_sign : bool, default True
+        Make the largest entry in each column of U positive. Otherwise signs are as in `svd`.
+    random_state : None, int, RandomState or Generator
+    power_iteration_normalizer, transpose, svd_lapack_driver : optional
+        Hints about speed, which have no effect.
+
+    Returns
+    -------
+    U, s, Vh : ndarray
+        Of shapes (n, k), (k,) and (k, d).
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sketchlin.sklearn import randomized_svd
+    >>> U, s, Vh = randomized_svd(np.diag([1.0, -4.0, 2.0]), 2)
+    >>> s
+    array([4., 2.])
+    """
+    arguments = {
+        "solver": "randomized",
+        "tol": DEFAULT_TOL,
+        "n_iter": n_iter,
+        "n_oversamples": n_oversamples,
+        "power_iteration_normalizer": power_iteration_normalizer,
+        "random_state": random_state,
+    }
+    solver = Solver.of(arguments, "solver", "n_iter")
+    check_choice("svd_lapack_driver", svd_lapack_driver, ("gesdd", "gesvd"))
+    check_flag("flip_sign", flip_sign)
+    if transpose != "auto":
+        check_flag("transpose", transpose)
+    matrix = as_operand(M, "M")
+    rank = min(check_integer("n_components", n_components), *matrix.shape)
+    U, s, Vh = map(np.asarray, svd(matrix, rank, **solver.options(matrix, rank)))
+    if flip_sign:
+        signs = largest_entry_signs(U.T)
+        U *= signs
+        Vh *= signs.conj()[:, None]
+    return U, s, Vh
