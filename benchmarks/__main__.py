@@ -13,6 +13,7 @@ BENCHMARKS = (
     "workloads",
     "sketches",
     "kernels",
+    "eigenpairs",
     "large_data",
     "backed",
     "calibration",
