@@ -74,6 +74,12 @@ EXAMPLES_2 = {
     "named_directions": lambda: sl.FrequentDirections(3).fit(frame()),
     "named_svd": lambda: sl.RandomizedSVD(2, rng=0).fit(frame()),
     "named_nystrom": lambda: sl.nystrom(sl.KernelMatrix(frame()), 4, rng=0),
+    "named_neighbours": lambda: sl.spectral_embedding(
+        frame(), 2, affinity="neighbors", n_neighbors=4, rng=0
+    ),
+    "embedding_graph": lambda: sl.spectral_embedding(
+        abs(np.corrcoef(FIRST.T)), 2, affinity="precomputed", rng=0
+    ),
 }
 VERSIONS = {FIXTURES: EXAMPLES, FIXTURES.with_name("version_2"): EXAMPLES_2}
 
@@ -97,7 +103,8 @@ def observe(thing):
         seen["project"] = thing.project(np.resize(DATA, (1, 9000)))
     if hasattr(thing, "transform"):
         of_matrix = isinstance(thing, sl.NystromResult) and thing._features.kernel is None
-        seen["transform"] = thing.transform(REST @ FIRST.T if of_matrix else REST)
+        new = abs(REST) if "precomputed" in repr(thing) and hasattr(thing, "embedding") else REST
+        seen["transform"] = thing.transform(REST @ FIRST.T if of_matrix else new)
     if hasattr(thing, "update") and not getattr(thing, "orthogonal", False):
         B = thing.update(np.resize(REST, (15, thing.matrix.shape[1] or 1))).matrix
         if isinstance(thing, sl.FrequentDirections):  # Its rows have arbitrary signs.

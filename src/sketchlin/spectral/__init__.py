@@ -1,1 +1,1 @@
-"""Spectral embedding, clustering and image segmentation, through a small graph of landmarks."""
+"""Spectral embedding, clustering and image segmentation: of points, and of graphs."""

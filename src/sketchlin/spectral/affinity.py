@@ -1,6 +1,7 @@
 """Landmarks that cover the data, and the affinity of any point to them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,15 @@ class Landmarks:
     masses: Array
     length: float
     gamma: float | None
+
+    @property
+    def width(self) -> int:
+        return int(self.points.shape[1])
+
+    def placer(self, vectors: Array, tolerance: float) -> Callable[[Block], Array]:
+        """A point's row is the mean of the landmarks' `vectors`, weighted by its affinities."""
+        closeness = self.closeness(tolerance)
+        return lambda block: self.affinity(closeness(block))[0] @ vectors
 
     def closeness(self, tolerance: float) -> Closeness:
         return Closeness(self.points, self.length, tolerance)

@@ -1,4 +1,6 @@
-"""Spectral clustering through landmarks."""
+"""Spectral clustering of points or of a graph."""
+
+import heapq
 
 import numpy as np
 
@@ -10,35 +12,46 @@ from sketchlin._operands import Block, show_progress
 from sketchlin.kernels.distances import row_squares
 from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral.affinity import ROUGH
+from sketchlin.spectral.graph_cuts import GraphCuts, cut_graph
 from sketchlin.spectral.kmeans import kmeans, nearest
-from sketchlin.spectral.model import LandmarkModel, checked_points, fit_landmarks
+from sketchlin.spectral.model import LandmarkModel, fit_landmarks
+from sketchlin.spectral.options import checked_input
 
 # A landmark lies inside its cluster if less than this share of its links leave the cluster.
 _MOST_LEAK = 1e-3
+# k-means is blind to a smaller error in the cost of a cut.
+_TOLERANCE = 1e-2
+_NODES_PER_CLUSTER = 400
 
 
 def spectral_clustering(
     X: Matrix,
     n_clusters: int,
     *,
+    affinity: str = "landmarks",
+    n_neighbors: int = 15,
     size: int | None = None,
     gamma: float | None = None,
     rng: Seed = None,
     progress: bool = False,
 ) -> Rows:
-    """Group points by normalised cuts, so that clusters may have any shape.
+    """Group points, or the nodes of a graph, by normalised cuts; clusters may have any shape.
 
-    It runs k-means on the coordinates that `spectral_embedding` describes. It reads a sample of
-    `X`, then all of it once, and stores nothing for each point but its label.
+    It runs k-means on the coordinates that `spectral_embedding` describes. By default it reads a
+    sample of `X`, then all of it once, and stores nothing for each point but its label. Strays
+    then take no cluster of their own: they get the label of the points nearest to them.
 
     Parameters
     ----------
-    X : matrix of shape (n, d)
-        Real points as rows: dense, sparse, a DataFrame, on disk or a Dask array. Distance is
-        Euclidean, so put the columns in comparable units.
+    X : matrix of shape (n, d) or (n, n)
+        Real points as rows, or their affinities, as for `spectral_embedding`.
     n_clusters : int
-        From 1 to n. Fewer labels are used if there are fewer distinct points.
-    size, gamma, rng, progress
+        From 1 to n. With landmarks, fewer labels are used if there are fewer distinct points.
+    affinity : {"landmarks", "neighbors", "precomputed"}, default "landmarks"
+        As for `spectral_embedding`. A graph with isolated nodes, or with more connected components
+        than `n_clusters`, gets a warning. Isolated nodes then join the largest cluster, and so do
+        surplus components of under about 2% of the nodes; larger ones share a cluster.
+    n_neighbors, size, gamma, rng, progress
         As for `spectral_embedding`. Raise `size` if clusters are thin, close together, or hold
         less than about a hundredth of the points.
 
@@ -55,13 +68,22 @@ def spectral_clustering(
     >>> labels = sl.spectral_clustering(np.vstack([ring, 3 * ring]), 2, rng=0)
     >>> len(set(labels[:500])), len(set(labels[500:])), len(set(labels))
     (1, 1, 2)
+    >>> cliques = np.kron(np.eye(2), np.ones((3, 3))) + 0.1
+    >>> labels = sl.spectral_clustering(cliques, 2, affinity="precomputed", rng=0)
+    >>> labels == labels[0]
+    array([ True,  True,  True, False, False, False])
     """
-    points = checked_points(X)
+    points, linking = checked_input(X, affinity, n_neighbors, size, gamma)
     n_clusters = check_integer("n_clusters", n_clusters, most=points.shape[0])
     generator = as_generator(rng)
+    if linking.affinity != "landmarks":
+        with show_progress(progress, "spectral_clustering"):
+            cuts = cut_graph(points, linking, n_clusters - 1, _TOLERANCE, generator)
+        with single_threaded_blas():
+            return points.as_rows(_label_nodes(cuts, n_clusters, generator))
     tolerance = ROUGH if gamma is None else 1e-4
     with show_progress(progress, "spectral_clustering"), single_threaded_blas():
-        model = fit_landmarks(points, n_clusters - 1, size, gamma, generator, tolerance)
+        model = fit_landmarks(points, n_clusters - 1, linking, generator, tolerance)
         labeller = _Labeller(model, points.shape[0], n_clusters, tolerance, generator)
         rows = block_rows(points, len(model.vectors))
         return points.keep(points.map_rows(labeller.fill, None, np.int32, rows=rows))
@@ -97,6 +119,39 @@ class _Labeller:
         if len(border := np.flatnonzero(out < 0)):
             coordinates = self.affinity(values[border])[0] @ self.vectors
             out[border] = nearest(_unit_rows(coordinates), self.centres)
+
+
+def _label_nodes(cuts: GraphCuts, count: int, generator: np.random.Generator) -> Array:
+    labels, is_cut = cuts.parts.astype(np.int32), cuts.parts >= 0
+    if labels.max() + 1 >= count:
+        sizes = np.bincount(labels[is_cut])
+        labels[is_cut] = _packed(sizes, count)[labels[is_cut]]
+    elif is_cut.any():
+        rows = np.column_stack([np.ones(len(labels)), cuts.vectors])[is_cut]
+        labels[is_cut] = _sampled_kmeans(rows, min(count, len(rows)), generator)
+    labels[~is_cut] = np.bincount(labels[is_cut], minlength=1).argmax()
+    # With too few linked nodes for all the clusters, isolated ones make up the number.
+    unused = np.arange(int(is_cut.sum()), count)
+    labels[np.flatnonzero(~is_cut)[: len(unused)]] = unused
+    return labels
+
+
+def _packed(sizes: Array, count: int) -> Array:
+    """Labels for components of descending `sizes`: each joins the smallest cluster so far."""
+    labels, clusters = np.empty(len(sizes), np.int32), [(0, label) for label in range(count)]
+    for index, size in enumerate(sizes.tolist()):
+        total, label = clusters[0]
+        heapq.heapreplace(clusters, (total + size, label))
+        labels[index] = label
+    return labels
+
+
+def _sampled_kmeans(rows: Array, count: int, generator: np.random.Generator) -> Array:
+    """A row's squared norm is about 1 over its cluster's share, so a sample by it sees them all."""
+    squares, units = row_squares(rows), _unit_rows(rows)
+    chances = np.minimum(_NODES_PER_CLUSTER * (squares + count) / len(rows), 1)
+    drawn = generator.random(len(rows)) < chances
+    return nearest(units, kmeans(units[drawn], 1 / chances[drawn], count, generator))
 
 
 def _unit_rows(rows: Array) -> Array:

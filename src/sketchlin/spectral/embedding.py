@@ -1,6 +1,6 @@
-"""Spectral embedding through landmarks."""
+"""Spectral embedding of points or of a graph."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,18 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, DType, Matrix, Rows, Seed, epsilon
 from sketchlin._operands import Block, Operand, as_operand, show_progress
+from sketchlin._operands.columns import Names
 from sketchlin._operands.signs import column_signs
 from sketchlin.kernels.functions import as_points, block_rows
 from sketchlin.spectral.affinity import Landmarks
-from sketchlin.spectral.model import checked_points, fit_landmarks
+from sketchlin.spectral.graph import Nodes
+from sketchlin.spectral.graph_cuts import GraphCuts, cut_graph
+from sketchlin.spectral.model import fit_landmarks
+from sketchlin.spectral.neighbours import TILE, Neighbours
+from sketchlin.spectral.options import Linking, checked_input
+
+# The relative error allowed in 1 − λ, for a graph.
+_GRAPH_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,10 +31,10 @@ class EmbeddingResult(Summarized):
     Attributes
     ----------
     embedding : ndarray of shape (n, rank)
-        The columns are uncorrelated, with mean 0 and variance 1; with `gamma`, each point counts
-        in proportion to its degree. Columns beyond what the distinct points can fill are zero. In
-        each, the first entry within 1% of the largest magnitude is positive. A Dask array if the
-        data was one.
+        The columns are uncorrelated, with mean 0 and variance 1; with `gamma` or a graph, each
+        point counts in proportion to its degree. Columns beyond what the distinct points can fill
+        are zero. In each, the first entry within 1% of the largest magnitude is positive. A Dask
+        array if the data was one.
     eigenvalues : ndarray of shape (rank,)
         Of the normalised affinity, in descending order, without the leading 1. Each value near 1
         marks one more well-separated cluster.
@@ -34,15 +42,20 @@ class EmbeddingResult(Summarized):
 
     embedding: Rows
     eigenvalues: Array
-    _landmarks: Landmarks
+    _landmarks: Landmarks | None
+    #: One row for each landmark, or without landmarks for each node of `_graph`.
     _vectors: Array
+    _graph: Neighbours | Nodes | None = None
+    _column_names: Names = None
 
     def transform(self, X: Matrix, *, progress: bool = False) -> Rows:
         """Place new points among the fitted ones.
 
         Parameters
         ----------
-        X : matrix of shape (p, d)
+        X : matrix of shape (p, d) or (p, n)
+            With the fitted columns. After ``affinity="precomputed"``, the affinities of the new
+            nodes to the fitted ones.
         progress : bool, default False
             Show a progress bar.
 
@@ -51,30 +64,37 @@ class EmbeddingResult(Summarized):
         ndarray of shape (p, rank)
             For the fitted points, `embedding`. A Dask array if `X` is one.
         """
-        points = as_points(X, width=self._landmarks.points.shape[1])
         landmarks, vectors, dtype = self._landmarks, self._vectors, self.eigenvalues.dtype
-        closeness = landmarks.closeness(_tolerance(dtype))
+        links = landmarks or self._graph
+        assert links is not None
+        points = as_points(X, width=links.width, names=self._column_names)
+        if isinstance(links, Landmarks):
+            place, rows = links.placer(vectors, _tolerance(dtype)), block_rows(points, len(vectors))
+        else:
+            place, rows = links.placer(vectors, self.eigenvalues), min(TILE, block_rows(points, 1))
 
         def fill(block: Block, _: int, out: Array) -> None:
-            out[...] = landmarks.affinity(closeness(block))[0] @ vectors
+            if len(out):
+                out[...] = place(block)
 
         with show_progress(progress, "transform"):
-            rows = block_rows(points, len(vectors))
             return points.map_rows(fill, vectors.shape[1], dtype, rows=rows)
 
     def _summary(self) -> dict[str, object]:
-        return {
-            "shape": self.embedding.shape,
-            "size": len(self._vectors),
-            "gamma": self._landmarks.gamma,
-            "eigenvalues": self.eigenvalues,
-        }
+        facts: dict[str, object] = {"affinity": "precomputed"}
+        if self._landmarks is not None:
+            facts = {"size": len(self._vectors), "gamma": self._landmarks.gamma}
+        elif isinstance(self._graph, Neighbours):
+            facts = {"affinity": "neighbors", "n_neighbors": self._graph.count}
+        return {"shape": self.embedding.shape, **facts, "eigenvalues": self.eigenvalues}
 
 
 def spectral_embedding(
     X: Matrix,
     rank: int = 2,
     *,
+    affinity: str = "landmarks",
+    n_neighbors: int = 15,
     size: int | None = None,
     gamma: float | None = None,
     rng: Seed = None,
@@ -82,16 +102,25 @@ def spectral_embedding(
 ) -> EmbeddingResult:
     """Embed points by the leading eigenvectors of their normalised affinity (Laplacian eigenmaps).
 
-    The eigenproblem is solved on a graph of `size` landmarks and extended to each point through
-    its affinities to them. That takes two passes over `X`, O(n size d) time and O(n rank) memory.
+    By default the eigenproblem is solved on a graph of `size` landmarks, and extended to each point
+    through its affinities to them. That takes two passes over `X`, O(n size d) time and O(n rank)
+    memory. Strays get no landmark, and lie among the points nearest to them.
 
     Parameters
     ----------
-    X : matrix of shape (n, d)
+    X : matrix of shape (n, d) or (n, n)
         Real points as rows: dense, sparse, a DataFrame, on disk or a Dask array. Distance is
-        Euclidean, so put the columns in comparable units.
+        Euclidean, so put the columns in comparable units. With ``affinity="precomputed"``, the
+        weights of a graph, symmetric and not negative; the diagonal counts as loops.
     rank : int, default 2
         The number of coordinates, less than n. The constant eigenvector is left out.
+    affinity : {"landmarks", "neighbors", "precomputed"}, default "landmarks"
+        "neighbors" links each point to its exact nearest neighbours. It holds the points in memory
+        and, beyond 10 columns, takes O(n² d) time. With it or "precomputed", each 1 − λ is found
+        to 0.1%. Isolated nodes, and more than ``rank + 1`` connected components, get a warning;
+        the isolated nodes, and then also components of under about 2%, lie at the origin.
+    n_neighbors : int, default 15
+        With "neighbors": how many other points each is linked to, less than n.
     size : int, optional
         The number of landmarks; more resolve finer structure. By default 256 for up to 16 columns
         and 512 for more, and at least ``8 * rank``. At most n are used.
@@ -99,7 +128,7 @@ def spectral_embedding(
         By default each point is linked to its few nearest landmarks, so the bandwidth follows the
         local density and the units of `X` do not matter. With `gamma`, the affinity is
         exp(−γ‖x − y‖²); if also ``size >= n``, the result is exact for that graph.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
     progress : bool, default False
         Show a progress bar.
 
@@ -119,16 +148,42 @@ def spectral_embedding(
     >>> np.allclose(e.transform(spiral[:5]), e.embedding[:5])
     True
     """
-    points = checked_points(X)
+    points, linking = checked_input(X, affinity, n_neighbors, size, gamma)
     if points.shape[0] == 1:
         raise ValueError("X has 1 sample, and an embedding needs at least 2; pass more rows.")
     rank = check_integer("rank", rank, most=points.shape[0] - 1)
+    generator = as_generator(rng)
+    with show_progress(progress, "spectral_embedding"):
+        if linking.affinity == "landmarks":
+            result = _through_landmarks(points, rank, linking, generator)
+        else:
+            result = _of_graph(
+                points, rank, cut_graph(points, linking, rank, _GRAPH_TOLERANCE, generator)
+            )
+    return replace(result, _column_names=points.column_names)
+
+
+def _of_graph(data: Operand, rank: int, cuts: GraphCuts) -> EmbeddingResult:
+    missing = 0, rank - len(cuts.eigenvalues)
+    vectors = np.pad(cuts.vectors, ((0, 0), missing))
+    vectors = (vectors * column_signs(as_operand(vectors))).astype(data.dtype)
+    lowest = cuts.eigenvalues.min(initial=0)
+    eigenvalues = np.pad(cuts.eigenvalues, missing, constant_values=lowest).astype(data.dtype)
+    # The result must not change with the user's array, nor `transform` with the embedding.
+    found = cuts.neighbours
+    graph = Nodes(len(vectors)) if found is None else replace(found, points=found.points.copy())
+    return EmbeddingResult(data.as_rows(vectors.copy()), eigenvalues, None, vectors, graph)
+
+
+def _through_landmarks(
+    points: Operand, rank: int, linking: Linking, generator: np.random.Generator
+) -> EmbeddingResult:
     # The coordinates are held in double precision too, until they are standardized.
     both = np.dtype((np.void, 8 + points.dtype.itemsize))
     points.check_output_fits(rank, both, "ask for a smaller rank, or pass a Dask array")
-    generator, tolerance = as_generator(rng), _tolerance(points.dtype)
-    with show_progress(progress, "spectral_embedding"), single_threaded_blas():
-        model = fit_landmarks(points, rank, size, gamma, generator, tolerance)
+    tolerance = _tolerance(points.dtype)
+    with single_threaded_blas():
+        model = fit_landmarks(points, rank, linking, generator, tolerance)
         landmarks, closeness = model.landmarks, model.landmarks.closeness(tolerance)
         vectors = np.column_stack([np.ones(len(model.vectors)), model.vectors])
 

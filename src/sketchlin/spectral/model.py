@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_integer, check_real
-from sketchlin._linalg.types import Array, Matrix
+from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_integer
+from sketchlin._linalg.types import Array
 from sketchlin._operands import Block, Operand, as_operand, blocks
 from sketchlin.kernels.distances import Closeness, decay, typical_distance
-from sketchlin.kernels.functions import as_points, block_rows
-from sketchlin.kernels.kernel_matrix import KernelMatrix
+from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral.affinity import Landmarks, place_landmarks
+from sketchlin.spectral.options import Linking
 from sketchlin.spectral.segmentation.cuts import GRAPH_COPIES, cut_vectors
 
 _SAMPLE_PER_LANDMARK = 16
@@ -29,23 +29,15 @@ class LandmarkModel:
     graph: Array
 
 
-def checked_points(X: Matrix) -> Operand:
-    if isinstance(X, KernelMatrix):
-        raise TypeError("X is a KernelMatrix; pass the points themselves, with gamma if need be.")
-    return as_points(X)
-
-
 def fit_landmarks(
     points: Operand,
     count: int,
-    size: int | None,
-    gamma: float | None,
+    linking: Linking,
     generator: np.random.Generator,
     tolerance: float,
 ) -> LandmarkModel:
-    """Find up to `count` cut vectors. `size` and `gamma` come unchecked from the user."""
-    n, d = points.shape
-    gamma = None if gamma is None else check_real("gamma", gamma)
+    """Find up to `count` cut vectors."""
+    (n, d), size, gamma = points.shape, linking.size, linking.gamma
     if size is None:
         size = max(256 if d <= 16 else 512, 8 * count)
     size = min(check_integer("size", size, least=count + 1), n)

@@ -16,6 +16,8 @@ from sketchlin.lowrank.randomized_svd import RandomizedSVD
 from sketchlin.lowrank.svd_result import SVDResult
 from sketchlin.spectral.affinity import Landmarks
 from sketchlin.spectral.embedding import EmbeddingResult
+from sketchlin.spectral.graph import Nodes
+from sketchlin.spectral.neighbours import Neighbours
 from sketchlin.storage.fields import (
     COUNT,
     FLAG,
@@ -29,10 +31,12 @@ from sketchlin.storage.fields import (
     Many,
     Record,
     Schema,
+    from_fields,
     length_of,
     names_of,
     optional,
     rows_of,
+    since,
 )
 from sketchlin.storage.seeds import SEED
 from sketchlin.storage.sketches import PROJECTIONS
@@ -126,15 +130,33 @@ _LANDMARKS = Schema(
         "gamma": optional(NUMBER),
     },
 )
+_NEIGHBOURS = Schema("neighbours", Neighbours, {"points": rows_of("m", "d", REAL), "count": COUNT})
+_NODES = Schema("nodes", Nodes, {"width": length_of("d")})
+
+
+def _build_embedding(**fields: Any) -> Any:
+    graph, size = fields["graph"], len(fields["vectors"])
+    if (fields["landmarks"] is None) == (graph is None):
+        raise ValueError("an embedding needs either landmarks or a graph")
+    if isinstance(graph, Neighbours) and not 0 < graph.count < size:
+        raise ValueError(f"{size:,} points cannot have {graph.count:,} neighbours each")
+    if isinstance(graph, Nodes) and graph.width != size:
+        raise ValueError(f"the graph has {graph.width:,} nodes, but there are {size:,} vectors")
+    return from_fields(EmbeddingResult, fields)
+
+
 _EMBEDDING = Schema(
     "EmbeddingResult",
     EmbeddingResult,
     {
         "eigenvalues": Dense("k", REAL),
-        "landmarks": Record(_LANDMARKS),
+        "landmarks": optional(Record(_LANDMARKS)),
         "vectors": Dense("m k", REAL),
         "embedding": Dense("n k", REAL),
+        "graph": since(2, Record(_NEIGHBOURS, _NODES)),
+        "column_names": names_of("d"),
     },
+    _build_embedding,
 )
 
 RESULTS = _SVD, _PCA, _EIGH, _NYSTROM, _EMBEDDING

@@ -48,7 +48,7 @@ def segment_image(
     size : int, optional
         The number of superpixels; more let smaller objects become regions. By default 400, and at
         least ``8 * n_regions``.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
     progress : bool, default False
         Show a progress bar.
 

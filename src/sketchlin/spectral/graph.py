@@ -1,0 +1,160 @@
+"""A matrix of affinities: its checks, its connected components and its Laplacian."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from sketchlin._linalg.checks import check_finite, check_fits_in_memory
+from sketchlin._linalg.types import Array
+from sketchlin._operands import Block, Operand, as_operand
+from sketchlin._operands.blocks import cast, to_dense, with_data
+
+#: About what one stored entry of a sparse graph costs, over all its working copies.
+EDGE_BYTES = 48
+# A Laplacian is stored if it has no more entries than this, or is sparse.
+_MOST_DENSE_ENTRIES = 2**24
+_SPARSE_SHARE = 1 / 8
+# Asymmetry up to this share of a degree is rounding: any dtype may hold single-precision results.
+_ASYMMETRY = 1e-5
+# No eigenvalue of a normalised Laplacian exceeds 2.
+_BEYOND = 2.2
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The nodes of a given graph. A new node comes as its affinities to all `width` of them."""
+
+    width: int
+
+    def placer(self, vectors: Array, eigenvalues: Array) -> Callable[[Block], Array]:
+        """Solve W v = λ D v for the new rows. With λ = 0 that says nothing, and they get zero."""
+        stretch = _reciprocal(np.where(abs(eigenvalues) > 1e-6, eigenvalues, 0))
+
+        def place(block: Block) -> Array:
+            placed: Array = block @ vectors * stretch * _reciprocal(_row_sums(block))[:, None]
+            return placed
+
+        return place
+
+
+def as_block(operand: Operand) -> Block:
+    """All rows in memory; possibly a view of the user's data."""
+    held = operand.held(operand.stored_entries)
+    return operand.take_rows(np.arange(operand.shape[0])) if held is None else held
+
+
+def checked_degrees(graph: Operand) -> Array:
+    """The row sums of a matrix, which is refused unless it is symmetric and not negative."""
+    n = graph.shape[0]
+    # The check draws its own numbers, so that its verdict does not depend on the user's seed.
+    probe = np.random.default_rng(0).uniform(-1, 1, n)
+
+    def term(block: Block, start: int) -> tuple[Array, Array]:
+        degrees, rows = np.zeros(n), slice(start, start + block.shape[0])
+        block = cast(block, probe.dtype)
+        degrees[rows] = _row_sums(block)
+        imbalance = probe[rows] @ block
+        imbalance[rows] -= block @ probe
+        return degrees, imbalance
+
+    degrees, imbalance = graph.sum_blocks(term)
+    if len(uneven := np.flatnonzero(abs(imbalance) > _ASYMMETRY * degrees)):
+        i = int(uneven[0])
+        row = to_dense(graph.take_rows(np.array([i])))[0]
+        column = np.asarray(graph.times(np.eye(1, n, i)))[:, 0]
+        j = int(abs(row - column).argmax())
+        raise ValueError(
+            f"X is not symmetric: X[{i}, {j}] is {row[j]:g}, but X[{j}, {i}] is {column[j]:g}. "
+            "For a directed graph, pass (X + X.T) / 2."
+        )
+    return np.asarray(degrees)
+
+
+def _row_sums(block: Block) -> Array:
+    check_finite(block, "X")
+    if block.shape[0] and (least := block.min()) < 0:
+        raise ValueError(
+            f"X has the negative weight {least:g}, but affinities must be at least 0. Clip or "
+            "shift them; if X is a Laplacian, pass the adjacency matrix instead."
+        )
+    with np.errstate(over="ignore"):
+        sums: Array = cast(block, np.dtype(np.float64)).sum(axis=1)
+    if not np.isfinite(sums).all():
+        raise ValueError("The weights in a row of X add up to infinity; scale X down.")
+    return sums
+
+
+def components(graph: Operand) -> Array:
+    """Number each node's connected component, in the order of their first nodes.
+
+    Blocks are merged one at a time, so a dense graph is never converted whole.
+    """
+    n = graph.shape[0]
+
+    def joined(parts: Array, first: Array, second: Array) -> Array:
+        first, second = parts[first], parts[second]
+        if not (apart := first != second).any():
+            return parts
+        links = np.ones(np.count_nonzero(apart)), (first[apart], second[apart])
+        found = connected_components(scipy.sparse.coo_array(links, (n, n)), directed=False)[1]
+        return np.asarray(found[parts])
+
+    def step(parts: Array, block: Block, start: int) -> Array:
+        rows, columns = block.nonzero()
+        return joined(parts, start + rows, columns)
+
+    def merge(earlier: Array, later: Array) -> Array:
+        return joined(earlier, np.arange(n), np.unique(later, return_index=True)[1][later])
+
+    return graph.fold(lambda: np.arange(n, dtype=np.int32), step, merge)
+
+
+def laplacian(graph: Operand, degrees: Array, shift: float) -> Operand:
+    """(1 + `shift`) I − D^-½ W D^-½. A node of degree 0 goes beyond the spectrum."""
+    n, entries = graph.shape[0], graph.stored_entries
+    change = _Laplacian(_reciprocal(np.sqrt(degrees)), np.where(degrees > 0, 1, _BEYOND) + shift)
+    if entries > max(_MOST_DENSE_ENTRIES, _SPARSE_SHARE * n * n):
+        return graph.mapped(change)
+    return as_operand(change(cast(as_block(graph), degrees.dtype), 0))
+
+
+def check_laplacian_fits(graph: Operand) -> None:
+    if graph.stored_entries <= _SPARSE_SHARE * graph.shape[0] ** 2:
+        shape, remedy = (graph.stored_entries, EDGE_BYTES), "drop the weakest links of X"
+        check_fits_in_memory("The graph's Laplacian", shape, "u1", remedy)
+
+
+@dataclass(frozen=True, eq=False)
+class _Laplacian:
+    """Turns rows of W into rows of diag(`diagonal`) − S W S, with S = diag(`scales`)."""
+
+    scales: Array
+    diagonal: Array
+
+    def __call__(self, block: Block, start: int) -> Block:
+        height = block.shape[0]
+        scales, diagonal = (each[start : start + height] for each in (self.scales, self.diagonal))
+        if isinstance(block, np.ndarray):
+            rows = block * self.scales
+            rows *= -scales[:, None]
+            rows[np.arange(height), start + np.arange(height)] += diagonal
+        else:
+            weights = block.data * self.scales[block.indices]
+            weights *= np.repeat(-scales, np.diff(block.indptr))
+            ends = scipy.sparse.diags_array(
+                diagonal, offsets=start, shape=block.shape, format="csr"
+            )
+            rows = with_data(block, weights) + ends
+        return cast(rows, block.dtype)
+
+    def adjoint(self) -> "_Laplacian":
+        return self
+
+
+def _reciprocal(values: Array) -> Array:
+    """1/x, and 0 for 0."""
+    result: Array = np.divide(1, values, out=np.zeros(len(values)), where=values != 0)
+    return result

@@ -1,0 +1,122 @@
+"""The relaxed normalised cut of a large graph, which may be in several pieces."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_fits_in_memory
+from sketchlin._linalg.small import descending_eigh
+from sketchlin._linalg.types import Array
+from sketchlin._operands import Operand
+from sketchlin.lowrank.eigh import eigh
+from sketchlin.spectral.graph import check_laplacian_fits, checked_degrees, components, laplacian
+from sketchlin.spectral.neighbours import Neighbours, gather_neighbours
+from sketchlin.spectral.options import Linking
+from sketchlin.spectral.strays import largest_stray_group
+
+# The tolerance is relative to each cut's cost, 1 − λ. Costs below this need not be told apart.
+_NEGLIGIBLE_COST = 1e-6
+# The solver holds about this many vectors for each one that is wanted.
+_VECTOR_COPIES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class GraphCuts:
+    """Solutions of W v = λ D v after the constant one, with Vᵀ D V = trace(D) I."""
+
+    eigenvalues: Array
+    #: Nodes that were left out have zero rows.
+    vectors: Array
+    #: The connected component of each node, the largest first; −1 for nodes that were left out.
+    parts: Array
+    neighbours: Neighbours | None
+
+
+def cut_graph(
+    data: Operand, linking: Linking, count: int, tol: float, generator: np.random.Generator
+) -> GraphCuts:
+    """Up to `count` cuts of the graph that `data` is, or that links its rows.
+
+    Those between components are known exactly, and come first.
+    """
+    shape, remedy = (_VECTOR_COPIES, data.shape[0], count + 1), "ask for fewer of them"
+    check_fits_in_memory("Finding the coordinates or clusters", shape, "f8", remedy)
+    if linking.affinity == "neighbors":
+        neighbours = gather_neighbours(data, linking.n_neighbors)
+        graph, remedy = neighbours.graph(), "Raise n_neighbors to link them."
+    else:
+        neighbours, graph, remedy = None, data, "Add links, or treat each component on its own."
+        check_laplacian_fits(graph)
+    degrees = checked_degrees(graph)
+    parts = _parts_to_cut(components(graph), count + 1, remedy)
+    degrees[parts < 0] = 0
+    count = min(count, int(np.count_nonzero(degrees)) - 1)
+    if count < 1:
+        return GraphCuts(np.empty(0), np.empty((len(parts), 0)), parts, neighbours)
+
+    shares = degrees / degrees.max()
+    shares /= shares.sum()
+    volumes = np.bincount(parts + 1, shares)[1:]
+    vectors = _contrasts(volumes, min(count, len(volumes) - 1))[parts]
+    values = np.ones(vectors.shape[1])
+    if len(values) < count:
+        matrix = laplacian(graph, degrees, _NEGLIGIBLE_COST)
+        costs, found = eigh(matrix, count + 1, which="smallest", tol=tol, rng=generator)
+        roots = np.sqrt(shares)[:, None]
+        known = np.column_stack([roots, roots * vectors])
+        more_values, found = _beyond(known, 1 + _NEGLIGIBLE_COST - costs.astype("f8"), found)
+        np.divide(found, roots, out=found, where=roots > 0)
+        values, vectors = np.append(values, more_values), np.hstack([vectors, found])
+    vectors[parts < 0] = 0
+    return GraphCuts(np.minimum(values, 1), vectors, parts, neighbours)
+
+
+def _parts_to_cut(parts: Array, room: int, remedy: str) -> Array:
+    """Rank the components by size. Leave out isolated nodes, and strays if there is no `room`."""
+    sizes = np.bincount(parts)
+    isolated, linked = int(np.sum(sizes == 1)), int(np.sum(sizes > 1))
+    kept = sizes > 1
+    facts = []
+    if isolated and len(parts) > 1:
+        facts.append(f"{isolated:,} isolated node{'s' * (isolated > 1)}")
+    if linked > room:
+        facts.append(
+            f"{linked:,} connected components{' besides' * bool(isolated)}, more than the {room:,} "
+            "that the clusters or coordinates asked for can tell apart"
+        )
+        large = sizes >= largest_stray_group(len(parts), room)
+        if sizes[kept & large].sum() > sizes[kept & ~large].sum():
+            kept &= large
+    if facts:
+        left_out = int(sizes[~kept].sum())
+        outcome = (
+            f"Nodes that were left out ({left_out:,}) join the largest cluster, or lie at the "
+            "origin of an embedding. "
+        )
+        message = f"The graph has {' and '.join(facts)}. {outcome * bool(left_out)}{remedy}"
+        warnings.warn(message, stacklevel=4)
+    ranks = np.argsort(np.argsort(-sizes, kind="stable"))
+    ranked: Array = np.where(kept, ranks, -1)[parts]
+    return ranked
+
+
+def _contrasts(volumes: Array, count: int) -> Array:
+    """Column j sets component j against all later ones, with mean 0 and variance 1."""
+    later = np.cumsum(volumes[::-1])[::-1][1 : count + 1]
+    ratios, totals = np.sqrt(later / volumes[:count]), np.sqrt(later + volumes[:count])
+    height = len(volumes)
+    contrasts: Array = (
+        np.eye(height, count) * ratios - np.tri(height, count, -1) / ratios
+    ) / totals
+    return contrasts
+
+
+def _beyond(known: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
+    """The eigenpairs in the span of `vectors` that are orthogonal to the `known` ones.
+
+    A solver may return any mixture of those whose values agree to its tolerance.
+    """
+    rest = np.linalg.svd(known.T @ vectors)[2][known.shape[1] :].T
+    values, rotation = descending_eigh(rest.T * values @ rest)
+    return values, vectors @ (rest @ rotation)
