@@ -122,6 +122,14 @@ def test_project_refuses_only_another_order_of_the_fitted_columns(frame, seed):
         np.testing.assert_array_equal(fitted.project(table), fresh.project(table))
 
 
+def test_a_list_of_rows_of_one_table_has_its_names(frame):
+    result = sl.pca(frame, 2)
+    with pytest.raises(ValueError, match="'weight'"):
+        result.transform([row for _, row in swapped(frame).iterrows()])
+    windows = [frame.age[i : i + 4] for i in range(5)]
+    np.testing.assert_array_equal(result.transform(windows), result.transform(np.array(windows)))
+
+
 def test_pca_of_a_stream_checks_names(frame, copies):
     assert_checks_names(lambda table: sl.pca(iter([frame, table]), 2), frame)
     for result in copies(sl.pca(iter([frame.to_numpy(), frame]), 2)):

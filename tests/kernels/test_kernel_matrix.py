@@ -121,3 +121,20 @@ def test_a_callable_kernel(rng):
 def test_bad_arguments(X, options, error, message):
     with pytest.raises(error, match=message):
         sl.KernelMatrix(X, **options)
+
+
+@pytest.mark.parametrize("container", [np.array, scipy.sparse.csr_array])
+def test_a_kernel_may_overwrite_its_arguments(container, rng, seed):
+    def kernel(a, b):
+        a *= 2
+        b *= 3
+        return a @ b.T
+
+    X = rng.standard_normal((40, 3))
+    given = container(X)
+    result = sl.nystrom(sl.KernelMatrix(given, kernel), 3, rng=seed)
+    for _ in range(2):
+        np.testing.assert_allclose(
+            result.transform(given) @ result.factor.T, 6 * X @ X.T, atol=1e-9
+        )
+    np.testing.assert_array_equal(scipy.sparse.csr_array(given).toarray(), X)

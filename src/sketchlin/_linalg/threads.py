@@ -100,6 +100,16 @@ if hasattr(os, "register_at_fork"):
     )
 
 
+class ProcessLocks:
+    """A lock for each process: the thread that held one at a fork does not exist in the child."""
+
+    def __init__(self) -> None:
+        self._locks: dict[int, threading.RLock] = {}
+
+    def own(self) -> "threading.RLock":
+        return self._locks.setdefault(os.getpid(), threading.RLock())
+
+
 @contextmanager
 def serial() -> Iterator[None]:
     """Mark this thread as one of several workers, so that nothing under it starts more."""

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands.base import Operand
+from sketchlin._operands.blocks import to_dense
 from sketchlin._operands.containers.dense import DenseOperand
 from sketchlin._operands.containers.disk.compressed import compressed_operand
 from sketchlin._operands.containers.disk.locked_dask import SynchronousSource, would_deadlock
@@ -27,7 +28,7 @@ from sketchlin._operands.containers.tables.records import (
     records_operand,
 )
 from sketchlin._operands.containers.xarray import bare_array, column_labels
-from sketchlin._operands.masked import without_mask
+from sketchlin._operands.masked import as_array, without_mask
 from sketchlin._operands.views.gaps import NoGaps
 from sketchlin._operands.views.selection import Selection
 
@@ -45,7 +46,7 @@ def is_stream(data: Any) -> bool:
 def is_one_row(data: Any) -> bool:
     """Whether a batch is a vector, so that what is computed from it should be one too."""
     if isinstance(data, list | tuple):
-        return np.ndim(data[0]) == 0
+        return not data or np.ndim(data[0]) == 0
     if hasattr(data, "shape"):
         return len(data.shape) == (0 if _has_fields(data) else 1)
     return is_instance(data, "pyarrow", "Array", "ChunkedArray") or isinstance(data, Sequence)
@@ -73,6 +74,19 @@ def as_operand(data: Matrix, name: str = "A", *, batch: bool = False) -> Operand
     return operand
 
 
+def as_columns(data: Matrix, name: str) -> Operand:
+    """`as_operand` for right-hand sides, where a vector is one column."""
+    if is_one_row(data) and not _has_fields(data):
+        is_lazy = is_instance(data, "dask.array", "Array") or scipy.sparse.issparse(data)
+        if is_instance(data, "pandas", "Series") or is_instance(data, "dask.dataframe", "Series"):
+            data = data.to_frame()
+        elif is_lazy:
+            data = data.reshape((-1, 1))
+        else:
+            data = to_dense(as_operand(data, name, batch=True).read(0, 1)).T
+    return as_operand(data, name)
+
+
 def _wrap(data: Any, name: str, batch: bool) -> Operand:
     if hasattr(data, "_as_operand"):  # The library's own lazy matrices.
         own: Operand = data._as_operand()
@@ -89,6 +103,8 @@ def _labelled(data: Any, name: str, batch: bool) -> tuple[Operand, Sequence[Any]
         data = data.to_frame().T.infer_objects()
     if is_instance(data, "pandas", "DataFrame"):
         return pandas_operand(data, name), list(data.columns)
+    if _are_like_series(data):
+        return _unlabelled(data, name, batch), list(data[0].index)
     if is_instance(data, "dask.dataframe", "DataFrame"):
         return _wrap(dask_frame_array(data, name), name, batch), list(data.columns)
     if is_instance(data, "polars", "DataFrame"):
@@ -109,6 +125,13 @@ def _labelled(data: Any, name: str, batch: bool) -> tuple[Operand, Sequence[Any]
     if _has_fields(data) and is_instance(data, "h5py", "Dataset"):
         return sliced_operand(StoredRecords(data, name), name), data.dtype.names
     return None
+
+
+def _are_like_series(rows: Any) -> bool:
+    """Whether these are rows of one pandas table, as opposed to, say, windows of one column."""
+    if not (isinstance(rows, list | tuple) and rows):
+        return False
+    return all(is_instance(r, "pandas", "Series") and r.index.equals(rows[0].index) for r in rows)
 
 
 def _cells_operand(cells: Any, name: str, batch: bool) -> Operand:
@@ -144,7 +167,7 @@ def _unlabelled(data: Any, name: str, batch: bool) -> Operand:
         if hasattr(data, "__getitem__"):
             return sliced_operand(data, name)
     try:
-        array = np.asanyarray(data)
+        array = as_array(data)
     except ValueError as error:
         raise ValueError(
             f"{name} has rows of unequal length; pass a rectangular matrix."

@@ -1,5 +1,6 @@
 """The optional progress bar. Passes report to it, so algorithms need not know of it."""
 
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -7,13 +8,19 @@ from contextvars import ContextVar
 from typing import Any, Protocol
 
 from sketchlin._linalg.checks import check_flag, import_extra
+from sketchlin._linalg.threads import ProcessLocks
+
+_FIRST_PROCESS = os.getpid()
+_locks = ProcessLocks()
 
 
 class _Bar:
     def __init__(self, title: str) -> None:
         tqdm = import_extra("tqdm.auto", "progress").tqdm
         # tqdm's monitor is a thread that would outlive the call.
-        unmonitored = type("tqdm", (tqdm,), {"monitor_interval": 0})
+        unmonitored: Any = type("tqdm", (tqdm,), {"monitor_interval": 0})
+        if os.getpid() != _FIRST_PROCESS:  # A fork may have copied tqdm's own lock while held.
+            unmonitored.set_lock(_locks.own())
         self.display: Any = unmonitored(desc=title, unit=" rows", unit_scale=True, miniters=1)
         self.title = title
         self.passes = 0

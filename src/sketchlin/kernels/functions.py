@@ -80,7 +80,7 @@ class Kernel:
         if not callable(self.function):
             assert self.gamma is not None
             return decay(-self.gamma * manhattan_distances(block, points), points.dtype)
-        given = self.function(block, points)
+        given = self.function(block.copy(), points.copy())  # It may overwrite them.
         values = np.asarray(given.toarray() if hasattr(given, "toarray") else given)
         expected = block.shape[0], points.shape[0]
         if values.shape != expected or values.dtype.kind not in "biuf":

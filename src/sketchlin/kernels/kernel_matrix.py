@@ -33,7 +33,7 @@ class KernelMatrix(Summarized):
         ``"rbf"`` is exp(−γ‖x − y‖²), ``"laplacian"`` is exp(−γ‖x − y‖₁), ``"polynomial"`` is
         (γ x·y + coef0)^degree, ``"linear"`` is x·y and ``"cosine"`` is x·y / (‖x‖‖y‖).
         A callable takes two blocks of a and b rows (CSR for sparse `X`) and returns an a×b array.
-        It must be symmetric, and safe to call from several threads at once.
+        It must be symmetric, and safe to call from several threads at once. The blocks are copies.
     gamma : float, optional
         γ, for the first three kernels; a larger one makes the kernel more local and its spectrum
         flatter. By default γ‖x − y‖², γ‖x − y‖₁ or γ‖x‖² has median 1 over a fixed sample of `X`,

@@ -59,7 +59,7 @@ def nystrom(
         Randomly pivoted Cholesky draws each landmark where the error remains, so it finds small
         clusters that ``"uniform"`` misses. ``"gaussian"`` takes random combinations of all the
         columns: it reads all of K, and is the only choice for a `LinearOperator`.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
     progress : bool, default False
         Show a progress bar. The factor is then computed at once, under the bar.
 

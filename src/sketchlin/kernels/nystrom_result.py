@@ -23,6 +23,7 @@ from sketchlin._linalg.types import (
 )
 from sketchlin._operands import Operand, as_operand, blocks, show_progress
 from sketchlin._operands.columns import check_same_columns
+from sketchlin._operands.dispatch import as_columns, is_one_row
 from sketchlin._operands.signs import column_signs
 from sketchlin.kernels.functions import as_points, block_rows
 
@@ -184,11 +185,12 @@ class NystromResult(Summarized):
             with a `ConvergenceWarning` if that is too coarse to hold it.
         """
         shift = check_real("shift", shift, include_low=True)
-        if np.ndim(b) not in (1, 2) or np.shape(b)[0] != self._order:
+        right, is_vector = as_columns(b, "b"), is_one_row(b)
+        if right.shape[0] != self._order:
+            shape = right.shape[:1] if is_vector else right.shape
             raise ValueError(
-                f"b has shape {np.shape(b)}; pass a vector or matrix with {self._order} rows."
+                f"b has shape {shape}; pass a vector or matrix with {self._order} rows."
             )
-        right = as_operand(np.reshape(b, (self._order, -1)) if np.ndim(b) == 1 else b, "b")
         B = right.map_rows(
             lambda block, _, out: np.copyto(out, blocks.to_dense(block)),
             right.shape[1],
@@ -209,7 +211,7 @@ class NystromResult(Summarized):
         if is_single(dtype := np.result_type(self.factor.dtype, right.dtype)):
             _warn_if_too_coarse(x, B, values, shift, dtype)
             x = x.astype(dtype)
-        return x[:, 0] if np.ndim(b) == 1 else x
+        return x[:, 0] if is_vector else x
 
     def __getstate__(self) -> dict[str, Any]:
         # The factor itself, because the data behind it may be an open file.

@@ -53,7 +53,7 @@ def svd(
     sketch : {"gaussian", "sparse", "hadamard", "columns"} or a projection, default "gaussian"
         The random block to start from. A projection's size sets the width. Without
         `power_iterations`, Gaussian noise is added to it, so that no direction is missed.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
         The source of randomness.
     progress : bool, default False
         Show a progress bar.

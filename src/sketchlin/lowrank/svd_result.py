@@ -12,7 +12,7 @@ from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, Matrix, Rows, double_dtype, epsilon, floating_dtype
-from sketchlin._operands.masked import without_mask
+from sketchlin._operands.dispatch import as_columns, is_instance, is_one_row
 from sketchlin._solvers.accuracy import PROMISED_FLOOR
 
 
@@ -113,12 +113,20 @@ def above_rounding(s: Array, Vh: Array, offsets: Array | float = 0.0) -> Array:
 
 
 def _vectors(name: str, given: Any, length: int, axis: int) -> Any:
-    is_lazy = scipy.sparse.issparse(given) or hasattr(given, "__dask_graph__")
-    vectors = given if is_lazy else np.asarray(without_mask(given, name))
+    is_lazy = scipy.sparse.issparse(given) or is_instance(given, "dask.array", "Array")
+    vectors = given
+    if not is_lazy and type(given) is not np.ndarray:
+        vectors = as_columns(given, name).whole()
+        vectors = vectors[:, 0] if is_one_row(given) else vectors
     floating_dtype(vectors.dtype, name)
     if vectors.ndim not in (1, 2) or vectors.shape[axis] != length:
         matrix = f"({length}, m)" if axis == 0 else f"(m, {length})"
         raise ValueError(f"{name} has shape {vectors.shape}; pass shape ({length},) or {matrix}.")
-    if not is_lazy:
-        check_finite(vectors, name)
-    return vectors
+    if is_instance(vectors, "dask.array", "Array"):
+        return vectors.map_blocks(_finite, name, meta=vectors._meta)
+    return _finite(vectors, name)
+
+
+def _finite(block: Any, name: str) -> Any:
+    check_finite(block.tocoo() if scipy.sparse.issparse(block) else block, name)
+    return block

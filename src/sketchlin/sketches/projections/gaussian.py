@@ -29,7 +29,7 @@ class GaussianProjection(Projection):
         Make the rows of S orthogonal, so that it projects on a uniformly random subspace. That
         lowers the error when `size` is near the length it shortens, which it may not exceed. S then
         depends on that length, so the sketch cannot `update` or `merge`.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
         Fixes S, once and for all.
 
     Notes

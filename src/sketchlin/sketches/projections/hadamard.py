@@ -32,14 +32,14 @@ _LEAST_ROW = 32
 class HadamardProjection(Projection):
     """The sketch SA, where S flips signs at random, applies a Hadamard transform and subsamples.
 
-    On dense data it takes about 100 operations an entry whatever the size, and is as accurate as a
-    Gaussian projection. It gains nothing from sparse data, where `SparseProjection` is far faster.
+    On dense data it takes up to about 160 operations an entry whatever the size, and is as accurate
+    as a Gaussian projection. Sparse data gains nothing: there, `SparseProjection` is far faster.
 
     Parameters
     ----------
     size : int
         The number of rows of S. The error falls as ``1 / sqrt(size)``.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
         Fixes S, once and for all.
 
     Notes

@@ -79,7 +79,7 @@ def project(
         columns, or warns if `X` has fewer.
     sketch : {"sparse", "hadamard", "gaussian"} or projection
         The kind of projection. An object brings its own size and seed.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
         The seed of a named projection.
     progress : bool
         Show a progress bar. Needs the ``sketchlin[progress]`` extra.

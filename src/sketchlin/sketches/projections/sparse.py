@@ -38,7 +38,7 @@ class SparseProjection(Projection):
     density : float in (0, 1], optional
         Instead, make each entry non-zero with this probability. 1/3 is Achlioptas's projection.
         Drawing such an S takes time in proportion to `size`, and a column may be all zero.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
         Fixes S, once and for all.
 
     Examples

@@ -38,7 +38,7 @@ def leverage_scores(
         None gives exact scores, in O(n d²) time and O(d²) memory, with d the shorter side.
         Otherwise they are estimated from that kind of sketch, typically within 10 to 20%. That
         pays from about a thousand columns, and with a `rank` it needs only O(rank × d) memory.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
         The seed of a named sketch.
     progress : bool
         Show a progress bar. Needs the ``sketchlin[progress]`` extra.
@@ -109,7 +109,7 @@ class LeverageSampler(SampledRows):
         The number of rows to keep; take a multiple of ``rank * log(rank)``.
     rank : int, optional
         Score the rows by the leading `rank` singular vectors only.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
         Fixes the random number of every position, once and for all.
 
     Examples

@@ -68,7 +68,7 @@ class RowSampler(SampledRows, RandomStreamingBase):
         "priority" keeps `size` different rows, or all if there are fewer, and is the most accurate.
         "reservoir" makes `size` independent draws, which may repeat. "bernoulli" decides on each
         row alone, and keeps at most `size` on average.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
         Fixes the random number of every position, once and for all.
 
     Examples

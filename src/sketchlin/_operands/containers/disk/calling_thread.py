@@ -5,6 +5,7 @@ file. Other sources, such as netCDF and SQLite, are not safe on a second thread 
 """
 
 import contextvars
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -17,6 +18,10 @@ Item = TypeVar("Item")
 State = TypeVar("State")
 
 _this_thread = threading.local()
+
+if hasattr(os, "register_at_fork"):
+    # In the child of a worker, nobody serves its desk.
+    os.register_at_fork(after_in_child=lambda: vars(_this_thread).clear())
 
 
 def on_calling_thread(task: Callable[[], State]) -> State:

@@ -1,6 +1,7 @@
 """Arrays in temporary files. A memory map would count as the process's own memory."""
 
 import math
+import os
 import tempfile
 import weakref
 
@@ -37,6 +38,13 @@ class ScratchArray:
     def __getitem__(self, span: slice) -> Array:
         start, stop, _ = span.indices(self.shape[0])
         rows = np.empty((stop - start, *self.shape[1:]), self.dtype)
-        self._file.seek(start * self._row_bytes)
-        self._file.readinto(rows.reshape(-1).view("u1").data)
+        unread, offset = rows.reshape(-1).view("u1").data, start * self._row_bytes
+        while len(unread) and (count := self._read_into(unread, offset)):
+            unread, offset = unread[count:], offset + count
         return rows
+
+    def _read_into(self, buffer: memoryview, offset: int) -> int:
+        if hasattr(os, "preadv"):  # Forked processes share the file's position, so it is not used.
+            return os.preadv(self._file.fileno(), [buffer], offset)
+        self._file.seek(offset)
+        return self._file.readinto(buffer)

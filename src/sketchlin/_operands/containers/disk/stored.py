@@ -1,11 +1,11 @@
 """What all matrices in files share, and the view of one across its stored axis."""
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from sketchlin._linalg.threads import ProcessLocks
 from sketchlin._linalg.types import Array, DType
 from sketchlin._operands.base import Operand, Tally
 from sketchlin._operands.blocks import Block
@@ -22,11 +22,11 @@ class StoredOperand(Operand):
     def __init__(self, shape: tuple[int, int], dtype: DType, tally: Tally | None = None) -> None:
         super().__init__(shape, dtype, tally)
         # File handles are rarely thread-safe, and a user's threads may share a `KernelMatrix`.
-        self._lock = threading.Lock()
+        self._locks = ProcessLocks()
 
     def fetch(self, source: Any, key: Any) -> Any:
         def task() -> Any:
-            with self._lock:
+            with self._locks.own():
                 return source[key]
 
         return on_calling_thread(task)
@@ -77,6 +77,6 @@ class TurnedOperand(StoredOperand):
         return self._copy or on_calling_thread(self._make_copy)
 
     def _make_copy(self) -> Operand:
-        with self._lock:
+        with self._locks.own():
             self._copy = self._copy or self.turn(self.base)
         return self._copy
