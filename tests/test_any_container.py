@@ -64,8 +64,11 @@ def netcdf(A, path):
 
 
 def backed(A, path):
-    with pd.option_context("future.infer_string", False):
-        anndata.AnnData(scipy.sparse.csc_matrix(A)).write_h5ad(path)
+    with h5py.File(path, "w") as file:
+        anndata.io.write_elem(file, "X", scipy.sparse.csc_matrix(A))
+        for key, length in zip(("obs", "var"), A.shape, strict=True):
+            index = pd.Index(map(str, range(length)), dtype=object)
+            anndata.io.write_elem(file, key, pd.DataFrame(index=index))
     return anndata.read_h5ad(path, backed="r")
 
 
@@ -202,6 +205,18 @@ def test_the_same_answer(container, hold, data):
         assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
         share = 2e-3 if name == "error" else np.finfo(A.dtype).eps ** 0.5
         np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("container", [pd.Series, pl.Series, pa.array, da.from_array, zarr.array])
+def test_a_vector_on_the_right_hand_side(container, rng, seed):
+    A, b = rng.standard_normal((30, 4)), rng.standard_normal(30)
+    svd, nystrom = sl.svd(A, 4, rng=seed), sl.nystrom(sl.KernelMatrix(A, "linear"), 4, rng=seed)
+    np.testing.assert_allclose(svd.solve(container(b)), np.linalg.lstsq(A, b)[0], atol=1e-9)
+    x = nystrom.solve(container(b), shift=1.0)
+    np.testing.assert_allclose(x, np.linalg.solve(A @ A.T + np.eye(30), b), atol=1e-9)
+    assert svd.solve(b.astype("g")).dtype == np.float64
+    with pytest.raises(ValueError, match=r"b has shape \(29,\)"):
+        nystrom.solve(container(b[1:]))
 
 
 @pytest.mark.parametrize("container", CONTAINERS)

@@ -122,6 +122,34 @@ def test_project_refuses_only_another_order_of_the_fitted_columns(frame, seed):
         np.testing.assert_array_equal(fitted.project(table), fresh.project(table))
 
 
+def test_labels_that_only_count_the_columns_contradict_no_name(frame):
+    counted = pd.DataFrame(frame.to_numpy())
+    for blocks in ([counted, frame, counted], [frame, counted]):
+        assert_checks_names(sl.FrequentDirections(3).fit(blocks).update, frame)
+        assert_checks_names(sl.pca(blocks, 2).transform, frame)
+    for fitted, later in (counted, counted[[0, 2, 1, 3]]), (counted[[0, 2, 1, 3]], counted):
+        with pytest.raises(ValueError, match="same order"):
+            sl.FrequentDirections(3).fit(fitted).update(later)
+
+
+def test_a_coordinate_is_the_same_in_either_precision(frame):
+    single, double = (
+        xr.DataArray(frame.to_numpy(), {"x": np.array([0.1, 0.2, 0.3, 0.4], dtype)}, ("t", "x"))
+        for dtype in ("f4", "f8")
+    )
+    assert sl.pca([single, double], 1).column_names == ("0.1", "0.2", "0.3", "0.4")
+
+
+def test_the_index_that_pandas_stores_in_arrow_is_not_a_column(frame):
+    kept = frame.iloc[[9, 3, 4, 20, 7]]
+    table, expected = pa.table(kept), sl.pca(kept, 2).singular_values
+    assert table.num_columns == 5
+    for each in (table, table.to_batches()[0], pl.from_arrow(table), pl.from_arrow(table).lazy()):
+        result = sl.pca(each, 2)
+        assert result.column_names == tuple(NAMES)
+        np.testing.assert_allclose(result.singular_values, expected)
+
+
 def test_a_list_of_rows_of_one_table_has_its_names(frame):
     result = sl.pca(frame, 2)
     with pytest.raises(ValueError, match="'weight'"):

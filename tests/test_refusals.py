@@ -26,6 +26,7 @@ CALLS = [
     "sl.LeverageSampler(10).fit(Unread(50_000, 6000))",
     "sl.project(Unread(10**6, 1000), 300)",
     "sl.project(Unread(10**6, 1000), eps=0.5)",
+    "sl.FrequentDirections(2000).fit(Unread(10**4, 10**5))",
     "sl.SparseProjection(200_000).fit(Unread(10**6, 1000))",
     "sl.spectral_embedding(Unread(100_000, 3), 4000)",
     "sl.spectral_embedding(Unread(10**7, 3), 10)",

@@ -22,11 +22,24 @@ def check_columns_match(
         )
     if names is None or given is None or given == names:
         return
+    if _stand_in_for(given, names) or _stand_in_for(names, given):
+        return
     new, known = next(pair for pair in zip(given, names, strict=True) if pair[0] != pair[1])
     raise ValueError(
         f"{name} has the column {new!r} where the earlier data had {known!r}; "
         "pass the same columns in the same order."
     )
+
+
+def known_names(names: Names, given: Names) -> Names:
+    """The names to hold later data to, once `given` has been accepted."""
+    return given if names is None or (given and _stand_in_for(names, given)) else names
+
+
+def _stand_in_for(labels: tuple[str, ...], names: tuple[str, ...]) -> bool:
+    """Whether `labels` only count the columns, as those of ``DataFrame(array)`` do."""
+    are_places = all(label == str(place) for place, label in enumerate(labels))
+    return are_places and not all(name.isdigit() for name in names)
 
 
 def _odd_column(given: Names, names: Names) -> str:

@@ -15,6 +15,7 @@ from sketchlin._operands.containers.dense import DenseOperand
 from sketchlin._operands.containers.disk.compressed import compressed_operand
 from sketchlin._operands.containers.disk.locked_dask import SynchronousSource, would_deadlock
 from sketchlin._operands.containers.disk.netcdf import NetCDFSource
+from sketchlin._operands.containers.frame import stored_index
 from sketchlin._operands.containers.operator import OperatorOperand
 from sketchlin._operands.containers.pydata import as_scipy
 from sketchlin._operands.containers.sliced import sliced_operand
@@ -108,10 +109,13 @@ def _labelled(data: Any, name: str, batch: bool) -> tuple[Operand, Sequence[Any]
     if is_instance(data, "dask.dataframe", "DataFrame"):
         return _wrap(dask_frame_array(data, name), name, batch), list(data.columns)
     if is_instance(data, "polars", "DataFrame"):
+        data = data.drop(stored_index(data.columns))
         return polars_operand(data, name), data.columns
     if is_instance(data, "polars", "LazyFrame"):
+        data = data.drop(stored_index(data.collect_schema().names()))
         return lazy_polars_operand(data, name), data.collect_schema().names()
     if is_instance(data, "pyarrow", "Table", "RecordBatch"):
+        data = data.drop_columns(stored_index(data.column_names))
         return arrow_operand(data, name), data.column_names
     if is_instance(data, "xarray", "DataArray", "Variable"):
         return _wrap(bare_array(data), name, batch), column_labels(data)

@@ -9,7 +9,7 @@ from sketchlin._linalg.checks import warn_not_converged
 from sketchlin._linalg.small import sign_factors, thin_svd
 from sketchlin._linalg.types import Array, DType, Matrix, double_dtype, epsilon, real_dtype
 from sketchlin._operands import Operand, as_operand, blocks
-from sketchlin._operands.columns import check_same_columns
+from sketchlin._operands.columns import check_same_columns, known_names
 from sketchlin._operands.moments import spreads
 from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin._operands.progress import read_stream
@@ -69,7 +69,7 @@ class OnePassPCA:
             self._scatter = scatter
             self._varies = np.zeros(d, bool)
             self._origin, self._mean, self._squares = np.zeros(d), np.zeros(d), np.zeros(d)
-        self.column_names = self.column_names or operand.column_names
+        self.column_names = known_names(self.column_names, operand.column_names)
         self.dtype = np.result_type(self.dtype, operand.dtype)
         for block, _ in operand.blocks(rows=max(32, 4 * BLOCK_ENTRIES // d)):
             dense = blocks.to_dense(blocks.cast(block, double_dtype(self.dtype)))

@@ -118,7 +118,8 @@ def _vectors(name: str, given: Any, length: int, axis: int) -> Any:
     if not is_lazy and type(given) is not np.ndarray:
         vectors = as_columns(given, name).whole()
         vectors = vectors[:, 0] if is_one_row(given) else vectors
-    floating_dtype(vectors.dtype, name)
+    if (dtype := floating_dtype(vectors.dtype, name)) != vectors.dtype:
+        vectors = vectors.astype(dtype)
     if vectors.ndim not in (1, 2) or vectors.shape[axis] != length:
         matrix = f"({length}, m)" if axis == 0 else f"(m, {length})"
         raise ValueError(f"{name} has shape {vectors.shape}; pass shape ({length},) or {matrix}.")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_finite, check_real
+from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_real
 from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._operands import Block, Operand, blocks
 from sketchlin._operands.views.rescaled import is_moderate
@@ -88,6 +88,11 @@ class FrequentDirections(StreamingBase):
 
     def _prepare(self, operand: Operand, start: int, name: str) -> Commit:
         empty = Buffer.empty(self.size, self.alpha, operand.shape[1], operand.dtype)
+        if self.n_rows < (most := min(self.size, operand.shape[1])):  # B is still growing.
+            # A shrink, and a read of B, hold the kept rows twice.
+            shape = 2, min(most, self.n_rows + operand.shape[0]), operand.shape[1]
+            what = f"A sketch of size={self.size}"
+            check_fits_in_memory(what, shape, empty.kept.dtype, "pass a smaller size")
         before: Buffer = self._state or empty
         after = _add_by_gram(before, operand) or _add_by_rows(before, empty, operand, name)
         return lambda: after

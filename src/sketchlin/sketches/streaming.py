@@ -9,7 +9,7 @@ from sketchlin._linalg.interrupts import uninterrupted
 from sketchlin._linalg.streams import RandomStream
 from sketchlin._linalg.types import Matrix, Seed
 from sketchlin._operands import Operand, as_operand, is_stream, show_progress
-from sketchlin._operands.columns import Names, check_columns_match
+from sketchlin._operands.columns import Names, check_columns_match, known_names
 from sketchlin._operands.progress import read_stream
 from sketchlin.sketches.base import SizedSketch
 from sketchlin.sketches.coverage import Coverage
@@ -114,7 +114,7 @@ class StreamingBase(SizedSketch):
         self._commit(lambda: state, other.n_rows, other._column_names)
 
     def _commit(self, commit: Commit, n_rows: int, names: Names, **attributes: object) -> None:
-        attributes["_column_names"] = self._column_names or names
+        attributes["_column_names"] = known_names(self._column_names, names)
         with uninterrupted():
             vars(self).update(_state=commit(), _n_rows=self._n_rows + n_rows, **attributes)
 

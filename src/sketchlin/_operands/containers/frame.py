@@ -2,6 +2,7 @@
 
 import decimal
 import numbers
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,11 @@ class Column(NamedTuple):
     dtype: DType | None
     #: Anything with a length, whose slices NumPy can read. A null reads as NaN.
     values: Any
+
+
+def stored_index(labels: Iterable[str]) -> list[str]:
+    """pandas writes its unnamed index to Arrow and Parquet as a column, though it is not data."""
+    return [label for label in labels if re.fullmatch(r"__index_level_\d+__", label)]
 
 
 def columns_operand(columns: list[Column], name: str) -> Operand:

@@ -20,7 +20,9 @@ def column_labels(labelled: Any) -> list[Any] | None:
     last = labelled.dims[-1] if labelled.dims else None
     if last not in getattr(labelled, "coords", ()):
         return None
-    return list(labelled.coords[last].to_index())
+    coordinate = labelled.coords[last]
+    # An index would widen single precision's 0.1 to another label, 0.10000000149.
+    return list(coordinate.to_numpy() if coordinate.dtype.kind == "f" else coordinate.to_index())
 
 
 class _Unloaded:
