@@ -78,7 +78,7 @@ def _tuned(name: str, ladders: list[dict[str, Call]], exact: Array) -> dict[str,
         return np.array(best[1])
 
     label = str(cached_array(f"{name}_setting_{scipy.__version__}", search))
-    return {label: ladder[label] for ladder in ladders if label in ladder}
+    return {key: call for ladder in ladders for key, call in ladder.items() if key == label}
 
 
 def _rows(L: Any, rank: int, exact: Array) -> list[list[object]]:

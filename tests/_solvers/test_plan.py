@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sketchlin._solvers.costs import Problem
 from sketchlin._solvers.options import Options
-from sketchlin._solvers.plan import hermitian_plan, is_better_turned, plan
+from sketchlin._solvers.plan import hermitian_plan, is_better_loaded, plan
 
 F4, F8 = np.dtype("f4"), np.dtype("f8")
 AUTO = Options(1e-3, "auto")
@@ -79,5 +79,6 @@ def test_dear_passes_get_wider_blocks():
 @given(problems().filter(lambda each: each.has_dear_passes and each.shape[1] <= 4096))
 def test_pca_of_dear_data_has_two_attempts_of_one_pass_at_most(problem):
     problem = Problem(**vars(problem) | {"with_left": False})
-    assert not is_better_turned(problem, AUTO)
-    assert [each.method for each in plan(problem, AUTO)] in (["gram", "qr"], ["qr"])
+    n, d = problem.shape
+    assert is_better_loaded(problem, AUTO) == (n <= d)
+    assert n <= d or [each.method for each in plan(problem, AUTO)] == ["gram", "qr"]

@@ -85,18 +85,26 @@ def orthonormalize(
     basis = rows[:0] if against is None else against
     eps = epsilon(rows.dtype)
     first_weights = None
-    for _ in range(_MOST_ROUNDS):
+    for is_repeat in range(_MOST_ROUNDS):
         weights = project_out(rows, basis) if len(basis) else np.zeros((len(rows), 0), rows.dtype)
         first_weights = weights if first_weights is None else first_weights
         norms, factor = unit_cholesky(inner_products(rows, rows))
         before = np.hypot(norms, np.linalg.norm(weights, axis=1))
-        if factor is not None and growth(inverse := np.linalg.inv(factor)) < eps**-0.25:
+        # A unit row that is projected away was only rounding, and its rounding may go the same way.
+        is_lost = is_repeat and (norms < eps**0.5 * before).any()
+        if (
+            not is_lost
+            and factor is not None
+            and growth(inverse := np.linalg.inv(factor)) < eps**-0.25
+        ):
             rows = combine(inverse / norms, rows)
             if growth(inverse * (before / norms)) <= _HARMLESS_GROWTH:
                 return rows, first_weights
         else:
             # Noise at the level of rounding makes Householder's completion a random one.
-            sizes = np.where(norms > 0, eps * norms, 1.0) / math.sqrt(rows.shape[1])
+            sizes = np.where(norms > 0, eps * (before if is_lost else norms), 1.0) / math.sqrt(
+                rows.shape[1]
+            )
             rows += sizes[:, None] * gaussian(generator, (len(rows), rows.shape[1]), rows.dtype)
             rows = np.ascontiguousarray(adjoint(np.linalg.qr(adjoint(rows))[0]))
     raise np.linalg.LinAlgError("Orthonormalization failed; the input's products are not finite.")

@@ -129,8 +129,12 @@ class Operand(RowBlocks):
 
     def whole(self) -> Array:
         """All of the matrix, dense; possibly a view of the user's data."""
+        return blocks.to_dense(self.loaded())
+
+    def loaded(self) -> Block:
+        """All of the matrix, as one block in memory."""
         self.tally.passes += 1
-        return blocks.to_dense(self.read(0, self.shape[0]))
+        return self.read(0, self.shape[0])
 
     def held(self, most: int) -> Block | None:
         """The matrix as one block, if it is at hand and has at most `most` entries."""

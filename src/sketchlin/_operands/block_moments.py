@@ -28,11 +28,12 @@ def _tiles(block: Array) -> list[Array]:
 
 def _dense_mean(block: Array) -> Array:
     first = block[0]
-    if not (np.abs(block[:8] - first).max(axis=0) < np.abs(first) / 8).any():
-        # No mean towers over its spread, so the block's own precision is enough for them.
+    towers = np.abs(block[:8] - first).max(axis=0) < np.abs(first) / 8
+    if not towers.any():  # Over its spread; then the block's own precision is enough.
         return _share(block, len(block)).astype(block.dtype).astype(double_dtype(block.dtype))
-    shares = [_share(tile - first, len(block)) for tile in _tiles(block)]
-    mean: Array = first + _share(np.array(shares), 1)
+    origin = first * towers
+    shares = [_share(tile - origin, len(block)) for tile in _tiles(block)]
+    mean: Array = origin + _share(np.array(shares), 1)
     return mean
 
 
@@ -57,8 +58,9 @@ def _sparse_mean(block: Block) -> Array:
         parts = [head, np.subtract(entries, head, out=entries)]
     # A power of two keeps the sums in range, and exact.
     unit = 2.0 ** count.bit_length()
-    means = [_weighted_sums(block, part, 1 / unit) / (count / unit) for part in parts]
-    return np.asarray(sum(means))
+    sums = (_weighted_sums(block, part, 1 / unit).view(np.float64) for part in parts)
+    mean: Array = np.asarray(sum(each / (count / unit) for each in sums)).view(entries.dtype)
+    return mean
 
 
 def _weighted_sums(block: Block, entries: Array, weight: float) -> Array:

@@ -18,6 +18,7 @@ from sketchlin._operands.blocks import Block
 from sketchlin._operands.passes import add_terms
 from sketchlin._operands.views.standardized import centred_block
 
+# Correcting a product for a mean this many times its spread loses about one digit.
 _TOWERING = 3
 
 

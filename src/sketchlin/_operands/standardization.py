@@ -5,13 +5,14 @@ import math
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_finite
+from sketchlin._linalg.checks import check_finite, check_fits_in_memory
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType, double_dtype
 from sketchlin._operands import blocks
 from sketchlin._operands.base import Operand
 from sketchlin._operands.containers.dense import DenseOperand
 from sketchlin._operands.containers.operator import OperatorOperand
+from sketchlin._operands.dispatch import as_operand
 from sketchlin._operands.moments import Moments, column_moments, spreads
 from sketchlin._operands.views.rescaled import is_moderate
 from sketchlin._operands.views.standardized import StandardizedOperator, standardized
@@ -32,6 +33,11 @@ class Standardization:
         self.source, self.name, self.center, self.scale = source, name, center, scale
         self._measured: Moments | None = None
         self._given_total = total
+
+    def load(self) -> None:
+        """Read the source into memory, before anything else reads it."""
+        check_fits_in_memory(self.name, self.source.shape, self.source.dtype, "use method='krylov'")
+        self.source = as_operand(self.source.loaded(), self.name)
 
     @property
     def mean(self) -> Array | None:

@@ -16,10 +16,15 @@ FLOOR = 16
 PROMISED_FLOOR = 50
 #: Iterations work to no tighter a tolerance: their own rounding errors are close below it.
 TIGHTEST_TOL = 1e-12
-#: Forming and factoring AᴴA moves its eigenvalues by at most about this many times eps·σ₁².
+#: Factoring AᴴA moves its eigenvalues by at most about this many times eps·σ₁².
 GRAM_NOISE = 8
 #: Rounding that is this many times smaller than the tolerance needs no check.
 MARGIN = 20
+
+
+def gram_noise(gram: Array, largest: float) -> float:
+    """Forming it adds more where entries repeat, since equal terms all round the same way."""
+    return epsilon(gram.dtype) * (GRAM_NOISE * largest + 128 * float(gram.diagonal().real.max()))
 
 
 @dataclass(frozen=True)
@@ -53,8 +58,11 @@ class Tolerance:
         return slack
 
     def least_value(self, largest: float, dtype: DType) -> float:
-        """Under this, the rounding of products in `dtype`, eps·σ₁, exceeds the tolerance."""
-        return (epsilon(dtype) / self.relative) ** 2 * largest
+        """Under this, the rounding of products in `dtype`, eps·σ₁, exceeds the tolerance.
+
+        A loose tolerance does not lower it, as rounding then starts to pass for values.
+        """
+        return (epsilon(dtype) / min(self.relative, 1e-3)) ** 2 * largest
 
 
 @dataclass(frozen=True)
@@ -63,11 +71,16 @@ class SquaredValues:
 
     count: Callable[[Array], int]
     tolerance: Tolerance
+    #: Values under this share of the first will be refused anyway, so they need no work.
+    least_depth: float = -1.0
 
     def slack(self, values: Array, largest: float) -> Array:
-        return self.tolerance.slack(values, largest)
+        slack = self.tolerance.slack(values, largest)
+        return np.where(values < self.least_depth * largest, largest, slack)
 
     def resolved(self, values: Array, largest: float, dtype: DType) -> int:
+        if self.least_depth > 0:
+            return len(values)
         if is_single(dtype):
             least = self.tolerance.least_value(largest, dtype)
             return len(values) if values[-1] >= least else int((values > MARGIN**2 * least).sum())

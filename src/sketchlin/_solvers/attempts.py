@@ -2,66 +2,30 @@
 
 import functools
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.orthonormal import combine
-from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.small import adjoint, partial_eigh, thin_svd
-from sketchlin._linalg.types import Array, Seed, epsilon, is_single
-from sketchlin._solvers import costs
+from sketchlin._linalg.types import Array, epsilon, is_single
+from sketchlin._operands import as_operand
+from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.accuracy import (
     GRAM_NOISE,
     MARGIN,
-    TIGHTEST_TOL,
     Goal,
     SquaredValues,
     Tolerance,
+    gram_noise,
 )
-from sketchlin._solvers.costs import Problem
-from sketchlin._solvers.eigen.lanczos import BlockLanczos, basis_limit
-from sketchlin._solvers.eigen.power import SubspaceIteration
 from sketchlin._solvers.eigen.product import HermitianProduct
-from sketchlin._solvers.eigen.solver import Eigenpairs, Search, Shortfall, leading_eigenpairs
-from sketchlin._solvers.finish import Factors, finish, finish_without_a_pass
+from sketchlin._solvers.eigen.solver import Eigenpairs, Shortfall, leading_eigenpairs
+from sketchlin._solvers.finish import Factors, finish, left_out, orthonormal_rows
+from sketchlin._solvers.job import Job
 from sketchlin._solvers.options import Options
-from sketchlin._solvers.plan import Attempt, plan
+from sketchlin._solvers.plan import Attempt, check_fits, plan
 from sketchlin._solvers.subject import Subject
-
-# The plan's rank, where that is to follow from an error.
-_RANK_GUESS = 20
-
-
-@dataclass
-class Job:
-    """One decomposition of `subject`, whose columns are the side that the solvers work on."""
-
-    subject: Subject
-    options: Options
-    rng: Seed
-    with_left: bool
-
-    def __post_init__(self) -> None:
-        dtype, tol = self.subject.dtype, self.options.tol or 0.0
-        #: The best precision of products. An operator computes in its own.
-        self.arithmetic = self.subject.matrix.source.finest_dtype
-        # Columns in small units hold values far under the rounding of the large ones.
-        self.tolerance = Tolerance(max(tol, TIGHTEST_TOL, epsilon(dtype)), epsilon(self.arithmetic))
-
-    @functools.cached_property
-    def generator(self) -> np.random.Generator:
-        """Made only if it is needed, as seeding takes as long as a tiny SVD."""
-        return as_generator(self.rng)
-
-    def problem(self, goal: Goal) -> Problem:
-        rank = goal.rank if goal.tail_share is None else min(_RANK_GUESS, *self.subject.shape)
-        source = self.subject.matrix.source
-        return Problem.of(source, rank, self.tolerance.relative, self.with_left)
-
-    def rank(self, goal: Goal, values: Array) -> int:
-        return goal.rank_for(values, self.subject.total, min(self.subject.shape))
 
 
 def solve(job: Job, goal: Goal) -> Factors:
@@ -73,7 +37,7 @@ def solve(job: Job, goal: Goal) -> Factors:
         if isinstance(outcome, Shortfall):
             learnt = outcome
         elif outcome.converged or attempt is attempts[-1]:
-            outcome.in_double = not (is_single(attempt.dtype) or is_single(job.arithmetic))
+            outcome.in_double = not (is_single(attempt.dtype) or is_single(job.subject.finest))
             return outcome
     raise AssertionError("The last attempt of a plan cannot fall short.")
 
@@ -96,41 +60,49 @@ def _by_svd(job: Job, goal: Goal) -> Factors:
 
 
 def _by_qr(attempt: Attempt, job: Job, goal: Goal) -> Factors:
-    _, s, Vh = thin_svd(job.subject.triangle())
-    factors = Factors(None, s, Vh, 0.0, 0.0, "exact").truncated(job.rank(goal, s**2))
+    """R has A's values and right vectors, and is a small matrix in memory."""
+    R = Subject(Standardization(as_operand(job.subject.triangle()), job.subject.matrix.name))
+    small = Job(R, Options(job.tolerance.relative, "krylov"), job.generator, with_left=False)
+    factors = solve(small, goal) if attempt.block and goal.tail_share is None else None
+    if factors is None or not factors.converged:
+        factors = _by_svd(small, goal)
     if not job.with_left:
-        return factors
+        return replace(factors, U=None)
     pairs = Eigenpairs(factors.s**2, factors.Vh)
-    return finish(job.subject, pairs, attempt.dtype, job.generator, tail=(factors.tail,) * 2)
+    return replace(finish(job, goal, pairs, attempt.dtype), method=factors.method)
 
 
 def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
     subject, dtype = job.subject, attempt.dtype
     # An iteration on the Gram matrix and the rounding in it share the tolerance.
     tol = min(attempt.tol, job.tolerance.relative) / (2 if attempt.block else 1)
-    noise = GRAM_NOISE * epsilon(dtype)
+    least_depth = GRAM_NOISE * epsilon(dtype) / (2 * tol)
     depth = subject.foreseen_depth(job.problem(goal).rank) if is_single(dtype) else 1.0
-    if noise > 2 * tol * min(depth, learnt.depth):
+    if min(depth, learnt.depth) < least_depth:
         return learnt
 
-    pairs, method = _gram_eigenpairs(attempt, job, goal, tol)
-    values = pairs.values
-    if noise * values[0] > 2 * tol * values[-1]:
-        sure = int((MARGIN * noise * values[0] < 2 * tol * values).sum())
+    gram = subject.gram(dtype).astype(dtype, copy=False)
+    tolerance = replace(job.tolerance, relative=tol)
+    target = SquaredValues(functools.partial(job.rank, goal), tolerance, least_depth)
+    pairs, method = _gram_eigenpairs(gram, target, attempt, job, goal)
+    values, noise = pairs.values, gram_noise(gram, pairs.values[0])
+    if noise > 2 * tol * values[-1]:
+        sure = int((MARGIN * noise < 2 * tol * values).sum())
         known = Eigenpairs(values[:sure], pairs.Vh[:sure])
-        return replace(learnt, known=known, depth=max(values[-1], 0) / values[0] + noise)
-    if not job.with_left:
-        return finish_without_a_pass(subject, pairs, dtype, job.generator, method)
-    return replace(_finish(pairs, attempt, job, goal), method=method)
+        return replace(learnt, known=known, depth=(max(values[-1], 0) + noise) / values[0])
+    if job.with_left:
+        return replace(finish(job, goal, pairs, dtype), method=method)
+    s, Vh = np.sqrt(values), orthonormal_rows(pairs.Vh)
+    return Factors(None, s, Vh, *left_out(job, s, Vh), method)
 
 
-def _gram_eigenpairs(attempt: Attempt, job: Job, goal: Goal, tol: float) -> tuple[Eigenpairs, str]:
-    gram = job.subject.gram(attempt.dtype).astype(attempt.dtype, copy=False)
+def _gram_eigenpairs(
+    gram: Array, target: SquaredValues, attempt: Attempt, job: Job, goal: Goal
+) -> tuple[Eigenpairs, str]:
+    """By iteration, if the plan says so and it stays within its budget; otherwise by LAPACK."""
     if attempt.block:
         product = HermitianProduct(lambda Vh: combine(Vh, gram), len(gram), attempt.dtype)
-        tolerance = replace(job.tolerance, relative=tol)
-        target = SquaredValues(functools.partial(job.rank, goal), tolerance)
-        search = new_search(attempt, job.problem(goal).on_its_gram(), job)
+        search = job.search(attempt, job.problem(goal).on_its_gram())
         pairs = leading_eigenpairs(product, target, search)
         if isinstance(pairs, Eigenpairs) and pairs.converged:
             return pairs, "krylov"
@@ -143,11 +115,11 @@ def _by_iteration(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> 
     if learnt.steps > attempt.budget:
         return learnt
     target = SquaredValues(functools.partial(job.rank, goal), job.tolerance)
-    search = new_search(attempt, job.problem(goal), job)
+    search = job.search(attempt, job.problem(goal))
     pairs = leading_eigenpairs(job.subject.product(attempt.dtype), target, search, learnt.known)
     if isinstance(pairs, Shortfall):
         return pairs
-    factors = _finish(pairs, attempt, job, goal)
+    factors = finish(job, goal, pairs, attempt.dtype)
     # Rounding, or an operator that is not linear, may have misled the iteration.
     margin, found = Tolerance(job.tolerance.relative / 5, 2 * job.tolerance.eps), factors.s**2
     agrees = np.abs(found - pairs.values) <= margin.slack(found, found[0])
@@ -156,32 +128,3 @@ def _by_iteration(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> 
         sure = int(is_sure.argmin())
         return Shortfall(Eigenpairs(found[:sure], factors.Vh[:sure]), found[-1] / (found[0] or 1))
     return replace(factors, method=attempt.method, converged=pairs.converged and bool(agrees.all()))
-
-
-def _finish(pairs: Eigenpairs, attempt: Attempt, job: Job, goal: Goal) -> Factors:
-    # A rank that follows from an error needs that error in full precision.
-    tolerance = job.tolerance if goal.tail_share is None else None
-    return finish(job.subject, pairs, attempt.dtype, job.generator, tolerance, job.with_left)
-
-
-def new_search(attempt: Attempt, problem: Problem, job: Job) -> Search:
-    return Search(
-        SubspaceIteration if attempt.method == "power" else BlockLanczos,
-        attempt.block,
-        job.generator,
-        costs.cheap_size(problem, attempt.block, attempt.dtype),
-        attempt.budget,
-        job.options.start_block(problem.shape[1], attempt.dtype, job.generator),
-    )
-
-
-def check_fits(problem: Problem, attempt: Attempt) -> None:
-    """Refuse an attempt whose working arrays could not be held, before it reads anything."""
-    n, d = problem.shape
-    if attempt.method in ("krylov", "power"):
-        shape = min(basis_limit(problem.rank, attempt.block), d), d
-        check_fits_in_memory("The basis", shape, attempt.dtype, "ask for a smaller rank")
-    else:
-        rows = {"qr": min(n, d), "gram": d}.get(attempt.method, n)
-        remedy = "use method='krylov' or a smaller rank"
-        check_fits_in_memory("The exact method", (4, rows, d), attempt.dtype, remedy)

@@ -1,6 +1,7 @@
 """A problem without its matrix, and what each route would cost on it.
 
-Costs are seconds on a nominal two-core machine. Only their ratios matter.
+Costs are seconds on a nominal two-core machine. Only their ratios matter: the coefficients are
+fitted roughly, and `python -m benchmarks sweep` shows where a choice that follows from them loses.
 """
 
 import math
@@ -16,8 +17,8 @@ _FLOP = 1 / 70e9  # In double precision; single precision halves it.
 # Before it multiplies, BLAS packs the block, which costs as much as this many more vectors.
 _PACKING = 22
 _ENTRY = 1e-9  # Writing one to memory.
-_EIGH = 1.6e-10  # Times size³.
-_SVD = 4.5e-10
+_CALLS = 4e-4  # Python's share of a step.
+_EIGH, _SVD = 1.6e-10, 4.5e-10  # Times size³.
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def step(problem: Problem, width: int, dtype: DType) -> float:
     """One fused product, and the orthogonalization that goes with it."""
     d = problem.shape[1]
     upkeep = 4 * _FLOP * d * min(2 * problem.rank + 4 * width, d) * (width + _PACKING)
-    return 2 * _product(problem, width, dtype) + _fetch(problem) + upkeep * _scale(dtype) + 6e-4
+    return 2 * _product(problem, width, dtype) + _fetch(problem) + upkeep * _scale(dtype) + _CALLS
 
 
 def cheap_size(problem: Problem, width: int, dtype: DType) -> float:
@@ -77,10 +78,11 @@ def cheap_size(problem: Problem, width: int, dtype: DType) -> float:
 
 
 def lanczos(problem: Problem, dtype: DType) -> float:
-    """A whole run. Dense data's values fall steadily; sparse counts have a flat bulk of noise."""
+    """A whole run. Dense data's values fall steadily; sparse counts soon reach a flat bulk."""
     width, digits = block(problem), -math.log10(problem.tol)
     steps = (1.6 + 0.2 * digits) * problem.rank / width + 2 + 0.8 * digits
-    steps *= 2 if problem.nonzeros is not None else 1
+    if problem.nonzeros is not None:
+        steps *= 1 + min(problem.rank / 32, 1)
     basis = min(steps * width, basis_limit(problem.rank, width), problem.shape[1])
     return steps * step(problem, width, dtype) + 3 * _EIGH * basis**3
 

@@ -10,12 +10,12 @@ from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.thin import copy_thin
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._solvers.accuracy import FLOOR, PROMISED_FLOOR, Goal
-from sketchlin._solvers.attempts import Job, check_fits, new_search
 from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter
 from sketchlin._solvers.eigen.product import HermitianProduct, ranked_eigh
 from sketchlin._solvers.eigen.solver import Shortfall, leading_eigenpairs
 from sketchlin._solvers.finish import orthonormal_rows
-from sketchlin._solvers.plan import Attempt, hermitian_plan
+from sketchlin._solvers.job import Job
+from sketchlin._solvers.plan import Attempt, check_fits, hermitian_plan
 
 # Asymmetry up to this share of the norm is rounding: any dtype may hold single-precision results.
 _ASYMMETRY = 100 * epsilon(np.dtype(np.float32))
@@ -86,13 +86,13 @@ class _Iteration:
         if attempt.is_filtered:
             self.filter = leading_filter(self.product, self.rank, job.generator)
             self.norm = abs(self.filter.centre) + self.filter.radius * 0.9
-        search = new_search(attempt, job.problem(Goal(self.rank)), job)
+        search = job.search(attempt, job.problem(Goal(self.rank)))
         search.budget /= self.filter.degree
         pairs = leading_eigenpairs(self.filter.of(self.product), self, search)
         if isinstance(pairs, Shortfall):
             return replace(pairs, steps=pairs.steps * self.filter.degree)
 
-        end = self._finished(orthonormal_rows(pairs.Vh, attempt.dtype), pairs.values)
+        end = self._finished(orthonormal_rows(pairs.Vh), pairs.values)
         return replace(
             end, values=self.sign * end.values, converged=end.converged and pairs.converged
         )

@@ -11,9 +11,9 @@ from sketchlin._linalg.small import adjoint, thin_svd
 from sketchlin._linalg.types import Array, DType, Rows, double_dtype, epsilon
 from sketchlin._operands import Operand, blocks
 from sketchlin._operands.tall import safe_cholesky, tall_qr
-from sketchlin._solvers.accuracy import MARGIN, Tolerance
+from sketchlin._solvers.accuracy import MARGIN, Goal
 from sketchlin._solvers.eigen.solver import Eigenpairs
-from sketchlin._solvers.subject import Subject
+from sketchlin._solvers.job import Job
 
 _PROBES = 64
 
@@ -51,48 +51,51 @@ class Factors:
         return Factors(U, s, Vh, tail, ceiling, self.method, self.converged, self.in_double)
 
 
-def finish(
-    subject: Subject,
-    pairs: Eigenpairs,
-    dtype: DType,
-    generator: np.random.Generator,
-    tolerance: Tolerance | None = None,
-    with_left: bool = True,
-    *,
-    tail: tuple[float, float] | None = None,
-) -> Factors:
-    """One more pass turns eigenpairs of AᴴA, found in `dtype`, into singular triplets of A.
+def finish(job: Job, goal: Goal, pairs: Eigenpairs, dtype: DType) -> Factors:
+    """One more pass turns eigenpairs of AᴴA, found in `dtype`, into singular triplets of A."""
+    subject = job.subject
+    if dtype.itemsize >= subject.dtype.itemsize:
+        return _rayleigh_ritz(job, subject.operand, pairs.Vh, dtype)
+    # The lower precision will do if it is far within both the tolerance and the error to report.
+    values, total = pairs.values, subject.total
+    is_clear = values[-1] > MARGIN**2 * job.tolerance.least_value(values[0], dtype)
+    if is_clear and goal.tail_share is None and total and 1 - values.sum() / total > 1e-4:
+        return _rayleigh_ritz(job, subject.working or subject.operand, pairs.Vh, dtype)
+    factors = _rayleigh_ritz(job, subject.operand, pairs.Vh, subject.dtype)
+    if factors.tail >= 1e-5 * factors.total:
+        return factors
+    # A has nearly this very rank, so the vectors' rounding is much of its error.
+    image = subject.operand.gram_times(factors.Vh) / factors.total
+    Vh = orthonormalize(image, job.generator)[0]
+    return _rayleigh_ritz(job, subject.operand, Vh, subject.dtype)
 
-    That pass stays in a lower precision than A's only if it is safely within a given `tolerance`.
+
+def _rayleigh_ritz(job: Job, operand: Operand, Vh: Array, precision: DType) -> Factors:
+    """The SVD of A restricted to the span of nearly orthonormal rows; one pass.
+
+    Nothing is squared, so the values are lower bounds to within the `precision` of that pass.
     """
-    operand, Vh, total = subject.operand, pairs.Vh, subject.total
-    final = precision = np.result_type(dtype, subject.dtype)
-    source, captured = operand, float(pairs.values.sum())
-    if dtype != final and captured:
-        if total is None:  # Probes tell what is left out, and the last pass keeps this span.
-            tail = measure_tail(operand, orthonormal_rows(Vh, dtype), generator)
-        tail_share = 1 - captured / (total or captured + (tail or (0, 0))[0])
-        least = MARGIN**2 * tolerance.least_value(pairs.values[0], dtype) if tolerance else math.inf
-        if pairs.values[-1] > least and is_resolved(10 * tail_share, dtype):
-            source, precision = subject.working or operand, dtype
-        elif not is_resolved(100 * tail_share, dtype):
-            # A has nearly this very rank, so the vectors' rounding would be all of its error.
-            Vh, tail = orthonormalize(operand.gram_times(Vh) / captured, generator)[0], None
-    U, s, Vh = _rayleigh_ritz(source, Vh, final, precision, generator, with_left)
-    return Factors(U, s, Vh, *(tail or left_out(subject, s, Vh, generator)), "exact")
+    double = double_dtype(precision)
+    Vh = Vh.astype(double, copy=False)
+    to_orthonormal = _to_orthonormal(Vh)
+    triangles = U = None
+    if not job.with_left:  # Then A V need not be held, if its columns are orthogonal enough.
+        gram = operand.sum_images(Vh.astype(precision), lambda Y: blocks.gram(Y.astype(double)))
+        triangles = safe_cholesky(gram)
+    if triangles:
+        _, s, right = thin_svd(triangles[0] @ adjoint(to_orthonormal))
+    else:
+        factor = Vh.astype(np.result_type(precision, job.subject.dtype), copy=False)
+        image = tall_qr(operand.keep(operand.times(factor, precision)), job.generator)
+        left, s, right = thin_svd(image.R @ adjoint(to_orthonormal))
+        U = image.q_times(left) if job.with_left else None
+    Vh = combine(right @ to_orthonormal, Vh)
+    return Factors(U, s, Vh, *left_out(job, s, Vh), "exact")
 
 
-def finish_without_a_pass(
-    subject: Subject, pairs: Eigenpairs, dtype: DType, generator: np.random.Generator, method: str
-) -> Factors:
-    """For eigenpairs that are accurate as they are, if no left vectors are wanted."""
-    s, Vh = np.sqrt(pairs.values), orthonormal_rows(pairs.Vh, dtype)
-    return Factors(None, s, Vh, *left_out(subject, s, Vh, generator), method)
-
-
-def orthonormal_rows(Vh: Array, dtype: DType) -> Array:
+def orthonormal_rows(Vh: Array) -> Array:
     """Make nearly orthonormal rows so to the rounding of double precision."""
-    Vh = Vh.astype(double_dtype(dtype), copy=False)
+    Vh = Vh.astype(double_dtype(Vh.dtype), copy=False)
     return combine(_to_orthonormal(Vh), Vh)
 
 
@@ -100,44 +103,14 @@ def _to_orthonormal(Vh: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(inner_products(Vh, Vh)))
 
 
-def _rayleigh_ritz(
-    operand: Operand,
-    Vh: Array,
-    dtype: DType,
-    precision: DType,
-    generator: np.random.Generator,
-    with_left: bool,
-) -> tuple[Rows | None, Array, Array]:
-    """The SVD in `dtype` of A restricted to the span of nearly orthonormal rows; one pass.
-
-    Nothing is squared, so the values are lower bounds to within the `precision` of that pass.
-    """
-    double = double_dtype(dtype)
-    Vh = Vh.astype(double, copy=False)
-    to_orthonormal = _to_orthonormal(Vh)
-    triangles = image = None
-    if not with_left:  # Then A V need not be held, if its columns are orthogonal enough.
-        gram = operand.sum_images(Vh.astype(precision), lambda Y: blocks.gram(Y.astype(double)))
-        triangles = safe_cholesky(gram)
-    if triangles is None:
-        factor = Vh.astype(dtype, copy=False)
-        image = tall_qr(operand.keep(operand.times(factor, precision)), generator)
-    R = image.R if image else triangles[0]  # type: ignore[index]
-    left, s, right = thin_svd(R @ adjoint(to_orthonormal))
-    U = image.q_times(left) if image and with_left else None
-    return U, s, combine(right @ to_orthonormal, Vh)
-
-
-def left_out(
-    subject: Subject, s: Array, Vh: Array, generator: np.random.Generator
-) -> tuple[float, float]:
+def left_out(job: Job, s: Array, Vh: Array) -> tuple[float, float]:
     """`Factors.tail` and its ceiling: from the total, unless that cancels."""
-    total, dtype = subject.total, subject.total_dtype
+    total, dtype = job.subject.total, job.subject.total_dtype
     if total == 0:
         return 0.0, 0.0
     if total is not None and is_resolved((tail := total - float(s @ s)) / total, dtype):
         return tail, tail
-    return measure_tail(subject.operand, Vh, generator)
+    return measure_tail(job.subject.operand, Vh, job.generator)
 
 
 def is_resolved(tail_share: float, dtype: DType) -> bool:

@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.types import DType, double_dtype, single_dtype
 from sketchlin._solvers import costs
 from sketchlin._solvers.accuracy import TIGHTEST_TOL
 from sketchlin._solvers.costs import Problem
+from sketchlin._solvers.eigen.lanczos import basis_limit
 from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 from sketchlin._solvers.options import Options
 
@@ -24,7 +26,7 @@ class Attempt:
     method: Literal["svd", "qr", "eigh", "gram", "krylov", "power"]
     dtype: DType
     cost: float = 0.0
-    #: The width of an iteration. "gram" has one if iterating on AᴴA is cheaper than LAPACK.
+    #: The width of an iteration. "gram" and "qr" have one if they iterate in place of LAPACK.
     block: int = 0
     #: The steps that cost as much as the next direct route.
     budget: float = math.inf
@@ -40,11 +42,12 @@ def plan(problem: Problem, options: Options) -> list[Attempt]:
     double = double_dtype(problem.dtype)
     if options.method in ("krylov", "power") or options.steers_iteration:
         return [_iteration(problem, options, dtype) for dtype in _precisions(problem)]
-    if _is_tiny(problem):
-        return [Attempt("svd" if problem.source == "memory" else _stable_method(problem), double)]
+    if _is_tiny(problem) and problem.source == "memory":
+        return [Attempt("svd", double)]
     stable = _stable(problem)
     if options.method == "exact":
-        return [Attempt("gram", double, tol=TIGHTEST_TOL), stable] if n > 4 * d else [stable]
+        exact = replace(stable, block=0)
+        return [Attempt("gram", double, tol=TIGHTEST_TOL), exact] if n > 4 * d else [exact]
     if _is_read_at_most_twice(problem):
         return [_gram(problem, double), stable]
 
@@ -80,7 +83,13 @@ def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attem
 def is_better_turned(problem: Problem, options: Options) -> bool:
     """Whether to decompose Aᴴ, whose Gram matrix is the smaller. A user's sketch is for A's."""
     is_free = options.is_gaussian and options.power_iterations is None
-    return problem.shape[0] < problem.shape[1] and is_free and not _is_read_at_most_twice(problem)
+    return problem.shape[0] < problem.shape[1] and is_free
+
+
+def is_better_loaded(problem: Problem, options: Options) -> bool:
+    """Whether to read the matrix into memory, as it is no larger than the Gram matrix would be."""
+    is_planned = options.method in ("auto", "exact") and options.power_iterations is None
+    return is_planned and _is_read_at_most_twice(problem) and problem.shape[0] <= problem.shape[1]
 
 
 def _is_tiny(problem: Problem) -> bool:
@@ -121,18 +130,14 @@ def _gram(problem: Problem, dtype: DType) -> Attempt:
     return Attempt("gram", dtype, cost + iterating, block, direct / costs.step(small, block, dtype))
 
 
-def _stable_method(problem: Problem) -> Literal["svd", "qr"]:
-    """The whole matrix is made dense only if it is hardly larger than its own Gram matrix."""
-    n, d = problem.shape
-    is_whole = problem.source == "operator" or (problem.source == "memory" and n <= 4 * d)
-    return "svd" if is_whole else "qr"
-
-
 def _stable(problem: Problem) -> Attempt:
-    method, double = _stable_method(problem), double_dtype(problem.dtype)
-    cost = costs.svd(problem, double, is_streamed=method == "qr")
-    is_finished = method == "svd" or not problem.with_left
-    return Attempt(method, double, cost + (0 if is_finished else costs.finish(problem, double)))
+    """The whole matrix is made dense only if it is hardly larger than its own Gram matrix."""
+    (n, d), double = problem.shape, double_dtype(problem.dtype)
+    if problem.source == "operator" or (problem.source == "memory" and n <= 4 * d):
+        return Attempt("svd", double, costs.svd(problem, double, is_streamed=False))
+    cost = costs.svd(problem, double, is_streamed=True)
+    cost += problem.with_left * costs.finish(problem, double)
+    return Attempt("qr", double, cost, _gram(problem, double).block if n >= d else 0)
 
 
 def _with_budgets(attempts: list[Attempt], problem: Problem) -> list[Attempt]:
@@ -143,3 +148,15 @@ def _with_budgets(attempts: list[Attempt], problem: Problem) -> list[Attempt]:
             steps = direct[0] / costs.step(problem, attempt.block, attempt.dtype)
             attempts[place] = replace(attempt, budget=steps)
     return attempts
+
+
+def check_fits(problem: Problem, attempt: Attempt) -> None:
+    """Refuse an attempt whose working arrays could not be held, before it reads anything."""
+    n, d = problem.shape
+    if attempt.method in ("krylov", "power"):
+        shape = min(basis_limit(problem.rank, attempt.block), d), d
+        check_fits_in_memory("The basis", shape, attempt.dtype, "ask for a smaller rank")
+    else:
+        rows = {"qr": min(n, d), "gram": d}.get(attempt.method, n)
+        remedy = "use method='krylov' or a smaller rank"
+        check_fits_in_memory("The exact method", (4, rows, d), attempt.dtype, remedy)

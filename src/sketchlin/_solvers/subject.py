@@ -23,6 +23,8 @@ class Subject:
     def __init__(self, matrix: Standardization) -> None:
         self.matrix = matrix
         self.shape, self.dtype = matrix.source.shape, matrix.source.dtype
+        #: The best precision of its products. An operator computes in its own.
+        self.finest = matrix.source.finest_dtype
         self.exponent: int | None = None
         #: ‖A‖_F² from the latest form (None from an operator's products), and its precision.
         self.total: float | None = None
@@ -40,7 +42,7 @@ class Subject:
             gram = self.matrix.gram(dtype)
             return gram, float(gram.diagonal().real.sum(dtype=np.float64))
 
-        return self._kept(dtype, form, dtype)
+        return self._kept(dtype, form, _coarser(dtype, self.finest))
 
     def foreseen_depth(self, rank: int) -> float:
         """Guess from a few rows what share of the first eigenvalue the one at `rank` is."""
@@ -54,7 +56,7 @@ class Subject:
         return float(values[min(rank, len(values) // 2)] / values[0])
 
     def triangle(self) -> Array:
-        return self._kept("R", lambda: _with_norm(self.operand.triangle()), self.dtype)
+        return self._kept("R", lambda: _with_norm(self.operand.triangle()), self.finest)
 
     def whole(self) -> Array:
         return self._kept("A", lambda: _with_norm(self.operand.whole()), self.dtype)
@@ -70,7 +72,7 @@ class Subject:
 
         def apply(Vh: Array) -> Array:
             if self.working is None:
-                return self._in_range(lambda: first(Vh), dtype)
+                return self._in_range(lambda: first(Vh), _coarser(dtype, self.dtype))
             if squared:
                 return self.working.gram_times(Vh, dtype)
             return adjoint(np.asarray(self.working.times(Vh, dtype)))
@@ -91,7 +93,7 @@ class Subject:
             array, self.total = form()
             size = float(np.abs(array).max()) if self.total is None else self.total
         # Room on both sides, also for the squares of values as small as eps·σ₁.
-        low, high = (1e-14, 1e26) if is_single(dtype) or is_single(self.dtype) else (1e-90, 1e90)
+        low, high = (1e-14, 1e26) if is_single(dtype) else (1e-90, 1e90)
         if low < size < high or (self.exponent is not None and math.isfinite(size)):
             return array
         name = self.matrix.name
@@ -102,6 +104,10 @@ class Subject:
             return array
         self.matrix, self._direct = Standardization(operand, name), {}
         return self._in_range(form, dtype)
+
+
+def _coarser(one: DType, other: DType) -> DType:
+    return one if is_single(one) else other
 
 
 def _with_norm(array: Array) -> tuple[Array, float]:

@@ -1,4 +1,4 @@
-"""The body of `svd`, `pca` and `eigh`: orientation, the rank, and the verdict."""
+"""The body of `svd` and `pca`: orientation, the rank, and the verdict."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,14 +8,15 @@ import numpy as np
 from sketchlin._linalg.checks import check_fits_in_memory, warn_not_converged
 from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.small import adjoint, conjugate, sign_factors
-from sketchlin._linalg.types import Array, DType, Rows, Seed, epsilon, real_dtype
+from sketchlin._linalg.types import Array, DType, Rows, Seed, epsilon, is_single, real_dtype
 from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.accuracy import FLOOR, TIGHTEST_TOL, Goal, Tolerance
-from sketchlin._solvers.attempts import Job, check_fits, solve
+from sketchlin._solvers.attempts import solve
 from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 from sketchlin._solvers.finish import Factors, is_resolved
+from sketchlin._solvers.job import Job
 from sketchlin._solvers.options import Options, check_rank_fits
-from sketchlin._solvers.plan import is_better_turned, plan
+from sketchlin._solvers.plan import check_fits, is_better_loaded, is_better_turned, plan
 from sketchlin._solvers.subject import Subject
 from sketchlin._solvers.textbook import textbook_svd
 
@@ -64,6 +65,9 @@ def _rounding_share(dtype: DType) -> float:
 def _oriented(job: Job, goal: Goal) -> tuple[Factors, int]:
     """The factors of ``A * 2**exponent``, found on the better side, and the exponent."""
     subject, problem = job.subject, job.problem(goal)
+    if is_better_loaded(problem, job.options):
+        subject.matrix.load()
+        problem = job.problem(goal)
     if not (is_better_turned(problem, job.options) and subject.matrix.source.adjoint()):
         return _to_goal(job, goal), subject.exponent or 0
     problem = replace(problem, shape=problem.shape[::-1], with_left=True)
@@ -152,7 +156,7 @@ def _without_rounding(factors: Factors, dtype: DType) -> Array:
 
 def in_input_units(values: Array, exponent: int, dtype: DType, name: str) -> Array:
     """The values of A, from those of ``A * 2**exponent``."""
-    if not exponent:
+    if not exponent and not is_single(dtype):
         return values.astype(real_dtype(dtype))
     with np.errstate(over="ignore"):
         scaled: Array = np.ldexp(values, -exponent).astype(real_dtype(dtype))

@@ -14,9 +14,9 @@ from sketchlin._linalg.types import Array, Matrix, Seed, epsilon
 from sketchlin._operands import as_operand, show_progress
 from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.accuracy import Goal
-from sketchlin._solvers.attempts import Job
 from sketchlin._solvers.ends import End, solve_end
 from sketchlin._solvers.finish import is_resolved, measure_tail
+from sketchlin._solvers.job import Job
 from sketchlin._solvers.options import check_options, check_rank_fits
 from sketchlin._solvers.subject import Subject
 from sketchlin.lowrank.decomposition import ZERO, in_input_units, verdict

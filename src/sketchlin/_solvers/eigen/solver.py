@@ -4,7 +4,6 @@ One run resolves only values within some factor of its largest. Those are locked
 continues in the space that they leave.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -69,6 +68,15 @@ class Search:
             start[: len(guide)] += guide * np.sqrt(guide.size / np.linalg.norm(guide) ** 2)
         return self.method(product, start, self.generator)
 
+    def advance(self, space: Subspace, wanted: int, so_far: int, least: int) -> int:
+        """Step at least that often, and until there are enough vectors; return how often."""
+        steps = 0
+        while not steps or (not space.is_complete and (steps < least or space.will_reach(wanted))):
+            space.step(wanted + min(so_far // 8, 64))  # A stalled cluster needs more room.
+            steps += 1
+        self.budget -= steps
+        return steps
+
 
 def leading_eigenpairs(
     product: HermitianProduct, target: Target, search: Search, warm: Eigenpairs | None = None
@@ -96,40 +104,33 @@ def _run(
     """Iterate until all the wanted values, or all that this run can resolve, are accurate."""
     space = search.start(product)
     wanted = first_wanted = max(target.count(known) - len(known), 1)
-    next_review, has_waited = 0, False
-    for steps in itertools.count(1):
-        space.step(wanted + min(steps // 8, 64))  # A stalled cluster needs more room.
-        search.budget -= 1
-        if not space.is_complete and (steps < next_review or space.will_reach(wanted)):
-            continue
+    steps, wait, has_passed = 0, 0, False
+    while True:
+        steps += search.advance(space, wanted, steps, wait)
         pairs = space.ritz_pairs()
         verdict = review(pairs, known, target, product.dtype, steps)
-        wanted = verdict.wanted
-        depth = pairs.values[:wanted][-1] / ([*known, pairs.values[0]][0] or 1)
+        wanted, passes = verdict.wanted, not (verdict.pending or verdict.may_repeat)
 
-        is_done = not (verdict.pending or verdict.may_repeat)
         # A first step, or a basis that nearly fills its space, holds some eigenvectors by chance.
-        if space.is_complete or (is_done and (has_waited or (steps > 1 and not space.is_closing))):
-            count = verdict.resolved
-            return Eigenpairs(pairs.values[:count], space.ritz_vectors(count)), depth
-        has_waited |= is_done
+        is_done = passes and (has_passed or (steps > 1 and not space.is_closing))
+        if (converged := is_done or space.is_complete) or steps >= space.most_steps:
+            values = pairs.values[: verdict.resolved if converged else wanted]
+            return Eigenpairs(values, space.ritz_vectors(len(values)), converged), verdict.depth
+        has_passed |= passes
+
         is_outgrown = wanted > first_wanted and steps >= 3 and not space.has_room_for(wanted)
         if verdict.needs_wider_block or is_outgrown:
             enough = wanted + wanted // 7 + LEAST_BLOCK
             search.block = 2 * enough if is_outgrown else min(4 * search.block, enough)
             return _run(product, known, target, search)
-        if steps >= space.most_steps:
-            return Eigenpairs(pairs.values[:wanted], space.ritz_vectors(wanted), False), depth
 
         # About two values converge for every three new vectors; earlier reviews would be wasted.
         steps_left = 3 * verdict.pending // (2 * space.block)
-        review_cost = space.review_cost(search.cheap_size)
-        search.budget -= review_cost
+        cost = space.review_cost(search.cheap_size)
+        search.budget -= cost
         if steps_left > search.budget:
-            return Shortfall(depth=depth, steps=steps + steps_left)
-        if review_cost > 0.01:
-            next_review = steps + max(steps_left + (wanted == first_wanted), int(review_cost))
-    raise AssertionError
+            return Shortfall(depth=verdict.depth, steps=steps + steps_left)
+        wait = max(steps_left + (wanted == first_wanted), int(cost)) if cost > 0.01 else 0
 
 
 def _polished(

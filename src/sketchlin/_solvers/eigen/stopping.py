@@ -109,6 +109,8 @@ class Verdict:
     resolved: int
     #: How many of those are not yet accurate, or not yet in the subspace.
     pending: int
+    #: The last wanted value, as a share of the first.
+    depth: float
     #: The values of `RitzPairs.possible_repeats`.
     may_repeat: bool = False
     needs_wider_block: bool = False
@@ -120,10 +122,11 @@ def review(pairs: RitzPairs, known: Array, target: Target, dtype: DType, steps: 
     values, top = pairs.values[:wanted], float(pairs.values[0])
     largest = float(known[0]) if len(known) else top
     unseen, floor = wanted - len(values), target.floor(largest)
+    depth = float(values[-1]) / (largest or 1)
     if steps >= 4 and np.abs(values).max() + pairs.residuals[0] <= floor:
-        return Verdict(wanted, len(values), unseen)
+        return Verdict(wanted, len(values), unseen, depth)
     if not (count := target.resolved(values, largest, dtype)):
-        return Verdict(wanted, 0, 0)
+        return Verdict(wanted, 0, 0, depth)
 
     slack = _SHARE * target.slack(values, largest)
     # What these values lack would be missing from a later run too, so they must be more accurate.
@@ -136,4 +139,4 @@ def review(pairs: RitzPairs, known: Array, target: Target, dtype: DType, steps: 
     pending += rival is not None and rival > values[count - 1] + max(allowed[-1], 4 * floor)
     blur = target.noise(top, largest) + 64 * epsilon(dtype) * abs(top) * (not len(known))
     repeats = pairs.possible_repeats(count, slack, min(blur, slack[count - 1]))
-    return Verdict(wanted, count, pending + unseen * (count == len(values)), *repeats)
+    return Verdict(wanted, count, pending + unseen * (count == len(values)), depth, *repeats)
