@@ -109,7 +109,7 @@ def distance_distortion(
         Mark the band 1 ± eps.
     size : int, default 200
         Use all pairs among this many random rows.
-    rng : None, int, SeedSequence or Generator
+    rng : None, int, SeedSequence, Generator or RandomState
     ax : Axes, optional
     **style
         For `Axes.hist`. A `label` also adds a legend.

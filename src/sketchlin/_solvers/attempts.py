@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sketchlin._linalg.orthonormal import combine
+from sketchlin._linalg.orthonormal import inner_products
 from sketchlin._linalg.small import adjoint, partial_eigh, thin_svd
 from sketchlin._linalg.types import Array, epsilon, is_single
 from sketchlin._operands import as_operand
@@ -101,7 +101,7 @@ def _gram_eigenpairs(
 ) -> tuple[Eigenpairs, str]:
     """By iteration, if the plan says so and it stays within its budget; otherwise by LAPACK."""
     if attempt.block:
-        product = HermitianProduct(lambda Vh: combine(Vh, gram), len(gram), attempt.dtype)
+        product = HermitianProduct(lambda Vh: inner_products(Vh, gram), len(gram), attempt.dtype)
         search = job.search(attempt, job.problem(goal).on_its_gram())
         pairs = leading_eigenpairs(product, target, search)
         if isinstance(pairs, Eigenpairs) and pairs.converged:

@@ -18,7 +18,7 @@ _FLOP = 1 / 70e9  # In double precision; single precision halves it.
 _PACKING = 22
 _ENTRY = 1e-9  # Writing one to memory.
 _CALLS = 4e-4  # Python's share of a step.
-_EIGH, _SVD = 1.6e-10, 4.5e-10  # Times size³.
+_EIGH, _SVD = 1.6e-10, 3.3e-10  # Times size³.
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ def lanczos(problem: Problem, dtype: DType) -> float:
     if problem.nonzeros is not None:
         steps *= 1 + min(problem.rank / 32, 1)
     basis = min(steps * width, basis_limit(problem.rank, width), problem.shape[1])
-    return steps * step(problem, width, dtype) + 3 * _EIGH * basis**3
+    # A direct route's cost is certain, whereas a flat spectrum would multiply this one.
+    return 1.25 * (steps * step(problem, width, dtype) + 3 * _EIGH * basis**3)
 
 
 def gram(problem: Problem, dtype: DType) -> float:
@@ -96,7 +97,8 @@ def gram(problem: Problem, dtype: DType) -> float:
     if problem.source == "operator":
         return 2 * _product(problem, d, dtype) * (1 if d <= 128 else 4)
     if problem.nonzeros is None or blocks.is_worth_densifying(problem.nonzeros, problem.shape):
-        return _FLOP * n * d * (d + 2 * _PACKING) * _scale(dtype) + _fetch(problem)
+        work = _FLOP * n * d * (d + 2 * _PACKING) + 10 * _ENTRY * d * d
+        return work * _scale(dtype) + _fetch(problem)
     return _ENTRY * (6 * problem.nonzeros**2 / n + 20 * (problem.nonzeros + d * d)) + _fetch(
         problem
     )
@@ -130,7 +132,7 @@ def svd(problem: Problem, dtype: DType, *, is_streamed: bool) -> float:
         return math.inf
     n, d = problem.shape
     reducing = 8 * n * d * (d + 8 * _PACKING) if is_streamed else 14 * abs(n - d) * d * d
-    return (_FLOP * reducing + _SVD * d**3 + 1e-7 * d**2) * _scale(dtype) + _fetch(problem)
+    return (_FLOP * reducing + _SVD * d**3 + 6e-8 * d**2) * _scale(dtype) + _fetch(problem)
 
 
 def _product(problem: Problem, width: int, dtype: DType) -> float:

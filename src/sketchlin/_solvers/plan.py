@@ -13,10 +13,14 @@ from sketchlin._solvers.eigen.lanczos import basis_limit
 from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 from sketchlin._solvers.options import Options
 
+# The saving, in seconds, for which a small problem gives up LAPACK's double-precision vectors.
+_WORTH_COARSER_VECTORS = 3e-3
+
 
 @dataclass(frozen=True)
 class Attempt:
-    """
+    """One way to the answer.
+
     "svd" is LAPACK on the whole matrix, and "qr" on a streamed triangular factor. They never fail,
     nor does "eigh", which is LAPACK on a whole Hermitian matrix.
     "gram" forms AᴴA in one pass, and fails if the last wanted value drowns in its rounding.
@@ -54,8 +58,7 @@ def plan(problem: Problem, options: Options) -> list[Attempt]:
     attempts = [stable]
     for dtype in _precisions(problem):
         attempts += [_gram(problem, dtype), _iteration(problem, options, dtype)]
-    # A direct route's cost is certain, whereas a flat spectrum multiplies an iteration's.
-    attempts.sort(key=lambda each: each.cost * (1.25 if each.method == "krylov" else 1))
+    attempts.sort(key=lambda each: each.cost)
     attempts = attempts[: attempts.index(stable) + 1]
     return _with_budgets([each for each in attempts if each.cost < math.inf], problem)
 
@@ -109,7 +112,7 @@ def _precisions(problem: Problem) -> list[DType]:
     if problem.tol < 1e-5:
         return [double]
     slow, fast = (min(costs.lanczos(problem, x), _gram(problem, x).cost) for x in (double, single))
-    return [single, double] if slow - fast > 2e-3 else [double]
+    return [single, double] if slow - fast > _WORTH_COARSER_VECTORS else [double]
 
 
 def _iteration(problem: Problem, options: Options, dtype: DType) -> Attempt:
@@ -124,7 +127,7 @@ def _gram(problem: Problem, dtype: DType) -> Attempt:
     small = problem.on_its_gram()
     cost = costs.gram(problem, dtype) + problem.with_left * costs.finish(problem, dtype)
     direct, iterating = costs.eigh(problem, dtype), costs.lanczos(small, dtype)
-    if direct < 1.5 * iterating:
+    if direct < 1.2 * iterating + _WORTH_COARSER_VECTORS:
         return Attempt("gram", dtype, cost + direct)
     block = costs.block(small)
     return Attempt("gram", dtype, cost + iterating, block, direct / costs.step(small, block, dtype))

@@ -53,7 +53,8 @@ class Subject:
         if not 0 < abs(gram.trace()) < math.inf:
             return 1.0
         values = np.linalg.eigvalsh(gram)[::-1]
-        return float(values[min(rank, len(values) // 2)] / values[0])
+        place = min(rank, len(values) // 2)  # A power law is assumed beyond that.
+        return float(abs(values[place] / values[0]) ** math.log(rank + 2, place + 2))
 
     def triangle(self) -> Array:
         return self._kept("R", lambda: _with_norm(self.operand.triangle()), self.finest)

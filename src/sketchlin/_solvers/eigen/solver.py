@@ -128,7 +128,7 @@ def _run(
         steps_left = 3 * verdict.pending // (2 * space.block)
         cost = space.review_cost(search.cheap_size)
         search.budget -= cost
-        if steps_left > search.budget:
+        if steps_left > search.budget + (steps / 2 if verdict.is_near else 0):
             return Shortfall(depth=verdict.depth, steps=steps + steps_left)
         wait = max(steps_left + (wanted == first_wanted), int(cost)) if cost > 0.01 else 0
 

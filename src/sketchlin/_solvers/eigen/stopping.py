@@ -111,6 +111,8 @@ class Verdict:
     pending: int
     #: The last wanted value, as a share of the first.
     depth: float
+    #: Whether all are close to their tolerance; from there the errors fall fast.
+    is_near: bool = False
     #: The values of `RitzPairs.possible_repeats`.
     may_repeat: bool = False
     needs_wider_block: bool = False
@@ -135,8 +137,10 @@ def review(pairs: RitzPairs, known: Array, target: Target, dtype: DType, steps: 
         allowed = allowed / 16  # To tell a tie from a narrow lead.
     # After a few steps, residuals that are only rounding hide nothing.
     is_live = (pairs.residuals[:count] > floor) | (steps < 4)
-    pending = int(((pairs.error_bounds(count) > allowed) & is_live).sum())
+    bounds = pairs.error_bounds(count) * is_live
+    pending, is_near = int((bounds > allowed).sum()), bool((bounds <= 20 * allowed).all())
     pending += rival is not None and rival > values[count - 1] + max(allowed[-1], 4 * floor)
     blur = target.noise(top, largest) + 64 * epsilon(dtype) * abs(top) * (not len(known))
     repeats = pairs.possible_repeats(count, slack, min(blur, slack[count - 1]))
-    return Verdict(wanted, count, pending + unseen * (count == len(values)), depth, *repeats)
+    pending += unseen * (count == len(values))
+    return Verdict(wanted, count, pending, depth, is_near and not unseen, *repeats)
