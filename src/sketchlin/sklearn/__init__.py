@@ -6,6 +6,8 @@ _import_extra("sklearn", "sklearn")
 
 from sketchlin.sklearn._clustering import SpectralClustering  # noqa: E402
 from sketchlin.sklearn._decomposition import PCA, TruncatedSVD  # noqa: E402
+from sketchlin.sklearn._graph.embedding import SpectralEmbedding  # noqa: E402
+from sketchlin.sklearn._kernel.pca import KernelPCA  # noqa: E402
 from sketchlin.sklearn._nystroem import Nystroem  # noqa: E402
 from sketchlin.sklearn._projection import RandomProjection  # noqa: E402
 from sketchlin.sklearn._solver import randomized_svd  # noqa: E402
@@ -19,10 +21,12 @@ __all__ = [
     "PCA",
     "GaussianRandomProjection",
     "IncrementalPCA",
+    "KernelPCA",
     "Nystroem",
     "RandomProjection",
     "SparseRandomProjection",
     "SpectralClustering",
+    "SpectralEmbedding",
     "StreamingPCA",
     "TruncatedSVD",
     "randomized_svd",

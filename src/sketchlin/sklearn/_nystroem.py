@@ -20,7 +20,7 @@ from sketchlin.kernels.nystrom_features import BeyondRoundingError, FeatureMap, 
 from sketchlin.kernels.nystrom_result import NystromResult
 from sketchlin.sklearn._base import Transformer, as_seed
 from sketchlin.sklearn._input import as_samples, check_all_finite, check_square
-from sketchlin.sklearn._kernels import KernelChoice
+from sketchlin.sklearn._kernel.choice import KernelChoice
 
 
 class Nystroem(Transformer):

@@ -1,0 +1,113 @@
+"""The matrices of affinities that scikit-learn builds, and their Laplacian eigenvectors."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.utils import check_symmetric
+
+from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_integer, check_real
+from sketchlin._linalg.seeds import as_generator
+from sketchlin._linalg.types import Array, Matrix, Seed
+from sketchlin._operands import Block, Operand, as_operand, blocks
+from sketchlin.sklearn._base import largest_entry_signs
+from sketchlin.sklearn._input import as_samples, check_all_finite, check_square
+from sketchlin.sklearn._kernel.choice import KernelChoice
+from sketchlin.sklearn._solver import tightest_tol
+from sketchlin.spectral.graph_cuts import cut_graph
+from sketchlin.spectral.kmeans import membership
+from sketchlin.spectral.neighbours import gather_neighbours
+from sketchlin.spectral.options import Linking
+
+BY_NEIGHBOURS = ("nearest_neighbors", "precomputed_nearest_neighbors")
+PAIRWISE = ("precomputed", "precomputed_nearest_neighbors")
+
+
+def neighbour_affinities(samples: Operand, affinity: str, n_neighbors: Any) -> Matrix:
+    """(A + Aᵀ)/2, where A links each sample to its nearest ones, among which it is itself."""
+    n = samples.shape[0]
+    count = check_integer("n_neighbors", n_neighbors, most=n)
+    if affinity in PAIRWISE:
+        check_square(samples, "affinity")
+        nearest = np.asarray(samples.map_rows(_nearest_stored, count, np.intp))
+        chosen = membership(np.sort(nearest), n, np.full(nearest.shape, 0.5))
+        links = chosen + chosen.T
+    else:
+        check_all_finite(samples)
+        links = scipy.sparse.eye_array(n, format="csr")
+        if count > 1:
+            links = links + gather_neighbours(samples, count - 1).graph().read(0, n)
+    return scipy.sparse.csr_matrix(links, dtype=samples.dtype)
+
+
+def _nearest_stored(block: Block, _: int, out: Array) -> None:
+    """In a sparse matrix of distances, only stored entries count, zeros among them."""
+    check_finite(block, "X")
+    count = out.shape[1]
+    if block.min() < 0:
+        raise ValueError("X has negative distances; for affinities, pass affinity='precomputed'.")
+    if isinstance(block, np.ndarray):
+        out[...] = np.argpartition(block, count - 1, axis=1)[:, :count]
+        return
+    lengths = np.diff(block.indptr)
+    if lengths.min() < count:
+        raise ValueError(
+            f"n_neighbors={count}, but a row of X holds only {lengths.min()} distances; lower it, "
+            "or compute more neighbours."
+        )
+    order = np.lexsort((block.data, np.arange(len(lengths)).repeat(lengths)))
+    out[...] = block.indices[order[block.indptr[:-1, None] + np.arange(count)]]
+
+
+def kernel_affinities(samples: Operand, kernel: Any, arguments: dict[str, Any]) -> Array:
+    n, remedy = samples.shape[0], "use affinity='nearest_neighbors' with few n_neighbors"
+    choice = KernelChoice.of("affinity", kernel, arguments, samples)
+    check_fits_in_memory("The affinity matrix", (2, n, n), samples.dtype, remedy)
+    points = samples.take_rows(np.arange(n))
+    return choice.kernel.against(points)(points)
+
+
+def eigenvectors(affinities: Matrix, count: int, tol: float, seed: Seed) -> Array:
+    """The first `count` solutions of W v = λ D v, the constant one among them, with VᵀDV = I."""
+    graph = as_samples(affinities)
+    check_square(graph, "affinity")
+    if (held := graph.held(graph.stored_entries)) is not None:
+        check_finite(held, "X")
+        graph = as_operand(check_symmetric(held))
+    graph, tol = graph.mapped(_WithoutLoops()), max(tol, tightest_tol(graph.dtype))
+    linking = Linking("precomputed", 0, None, None)
+    cuts = cut_graph(graph, linking, count - 1, tol, as_generator(seed))
+    if cuts.parts.min() == 0 < cuts.parts.max() < count:  # Of worse, `cut_graph` has warned.
+        warnings.warn(
+            f"The graph is not fully connected: its {cuts.parts.max() + 1} components take up "
+            "as many eigenvectors. Add links if they should be joined.",
+            stacklevel=3,
+        )
+    vectors = np.ones((graph.shape[0], count))
+    vectors[:, 1:] = np.pad(cuts.vectors, ((0, 0), (0, count - 1 - cuts.vectors.shape[1])))
+    volume = graph.sum_blocks(lambda block, _: float(block.sum(dtype=np.float64)))
+    vectors *= largest_entry_signs(vectors.T) / (volume or 1) ** 0.5
+    return vectors
+
+
+def eigen_tolerance(eigen_tol: Any, default: float) -> float:
+    if eigen_tol == "auto":
+        return default
+    return check_real("eigen_tol", eigen_tol, high=1.0, include_low=True)
+
+
+class _WithoutLoops:
+    """To scikit-learn, a node's affinity to itself is no part of its degree."""
+
+    def __call__(self, block: Block, start: int) -> Block:
+        rows = np.arange(block.shape[0])
+        if isinstance(block, np.ndarray):
+            block = block.copy()
+            block[rows, start + rows] = 0
+            return block
+        is_link = block.indices != (start + rows).repeat(np.diff(block.indptr))
+        return blocks.with_data(block, block.data * is_link)
+
+    def adjoint(self) -> "_WithoutLoops":
+        return self

@@ -1,0 +1,1 @@
+"""scikit-learn's kernels, and PCA in their feature spaces."""

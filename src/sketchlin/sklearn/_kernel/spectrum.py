@@ -1,0 +1,148 @@
+"""The leading eigenpairs of a centred kernel matrix, and the map from new rows to their scores."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_finite, check_fits_in_memory
+from sketchlin._linalg.seeds import as_generator
+from sketchlin._linalg.types import Array, Matrix, Seed, epsilon
+from sketchlin._operands import Block, Operand, as_operand, blocks
+from sketchlin._operands.views.standardized import standardized
+from sketchlin._solvers.accuracy import FLOOR, TIGHTEST_TOL
+from sketchlin.kernels.functions import Columns, Kernel
+from sketchlin.lowrank.eigh import eigh
+from sketchlin.lowrank.pca import pca
+from sketchlin.lowrank.svd_result import above_rounding
+from sketchlin.sklearn._base import largest_entry_signs
+from sketchlin.sklearn._input import as_samples
+from sketchlin.sklearn._solver import Solver
+
+#: A kernel matrix of this many entries is no larger than a strip of a greater one, and is held.
+MOST_HELD_ENTRIES = 2**20
+_TILE = 512
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A new row's scores are ``(its kernel values − mean) @ weights``.
+
+    For the linear kernel, its own entries take the place of its kernel values.
+    """
+
+    values: Array
+    vectors: Array
+    mean: Array
+    weights: Array
+
+    def leading(self, count: int) -> "Spectrum":
+        vectors, weights = self.vectors[:, :count], self.weights[:, :count]
+        return replace(self, values=self.values[:count], vectors=vectors, weights=weights)
+
+    def signed(self) -> "Spectrum":
+        signs = largest_entry_signs(self.vectors.T)
+        return replace(self, vectors=self.vectors * signs, weights=self.weights * signs)
+
+    def scores_of_entries(self, rows: Operand) -> Array:
+        return np.asarray(standardized(rows, self.mean, None).times(self.weights.T, name="X"))
+
+    def scores_of_points(self, rows: Operand, kernel: Kernel, fitted: Matrix) -> Array:
+        return kernel_times(kernel, rows, as_samples(fitted), self.weights, self.mean)
+
+
+def kernel_times(
+    kernel: Kernel, rows: Operand, points: Operand, weights: Array, mean: Array | None = None
+) -> Array:
+    """``(kernel(rows, points) − mean) @ weights``, a tile at a time."""
+    dtype = np.result_type(rows.dtype, points.dtype)
+    rows.check_output_fits(weights.shape[1], dtype, "pass X in batches")
+    out = np.empty((rows.shape[0], weights.shape[1]), dtype)
+    for strip, first in rows.blocks(rows=_TILE):
+        columns = kernel.against(blocks.cast(strip, dtype))
+
+        def term(block: Block, start: int, columns: Columns = columns) -> Array:
+            span, tile = slice(start, start + block.shape[0]), columns(blocks.cast(block, dtype))
+            product: Array = (tile if mean is None else tile - mean[span, None]).T @ weights[span]
+            return product
+
+        out[first : first + strip.shape[0]] = points.sum_blocks(term, rows=2 * _TILE)
+    return out
+
+
+def linear_spectrum(samples: Operand, count: int | None, solver: Solver) -> Spectrum:
+    """That is PCA, which needs no kernel."""
+    (n, d), dtype = samples.shape, samples.dtype
+    rank = min(count or d, n, d)
+    samples.check_output_fits(count or rank, dtype, "lower n_components")
+    result = pca(samples, rank, **solver.options(samples, rank))
+    s = result.singular_values
+    is_real = above_rounding(s, result.components, np.abs(result.mean) * n**0.5)
+    real = int(np.logical_and.accumulate(is_real & (s > TIGHTEST_TOL**0.5 * s[0])).sum())
+    vectors = np.asarray(result.transform(samples))[:, :real]
+    vectors /= s[:real]
+    missing = 0, (count or max(real, 1)) - real
+    if missing[1]:  # Any orthogonal directions have the eigenvalue zero.
+        others = as_generator(0).standard_normal((n, missing[1])).astype(dtype)
+        vectors = np.hstack([vectors, np.linalg.qr(np.hstack([vectors, others]))[0][:, real:]])
+    weights = np.pad(result.components[:real].T, ((0, 0), missing))
+    return Spectrum(np.pad(s[:real] ** 2, missing), vectors, result.mean, weights)
+
+
+def kernel_spectrum(K: Operand, count: int | None, tol: float, seed: Seed) -> Spectrum:
+    n, dtype = K.shape[0], K.dtype
+    remedy = "pass a count as n_components" if count is None else "lower n_components"
+    check_fits_in_memory("The eigenvectors", (4, n, count or n), "f8", remedy)
+    if n * n <= MOST_HELD_ENTRIES or count is None:  # All the eigenvectors are as large as K.
+        K = as_operand(K.whole())
+    centring = _Centring.of(K)
+    method = "auto" if count else "exact"
+    values, vectors = eigh(
+        K.mapped(centring), count or n, which="largest", tol=tol, method=method, rng=seed
+    )
+    # Each entry was rounded at its size before centring.
+    size = float(np.abs(values).max())
+    noise = max(TIGHTEST_TOL * size, epsilon(dtype) * (size + centring.offset * n))
+    if values[-1] < -max(FLOOR * noise, epsilon(dtype) ** (1 / 3) * size):
+        raise ValueError(
+            f"The centred kernel has the negative eigenvalue {values[-1]:.3g} among its largest "
+            f"{len(values)}, so it is not positive semidefinite; pass a smaller n_components, or "
+            "another kernel."
+        )
+    values = np.where(values > noise, values, 0)
+    weights = np.divide(vectors, np.sqrt(values), out=np.zeros_like(vectors), where=values > 0)
+    # Weights that sum to zero take out a new row's own mean.
+    return Spectrum(values, vectors, centring.columns.astype(dtype), weights - weights.mean(axis=0))
+
+
+@dataclass(frozen=True)
+class _Centring:
+    """Takes the mean from each row and each column, as the blocks are read."""
+
+    rows: Array
+    columns: Array
+
+    @classmethod
+    def of(cls, K: Operand) -> "_Centring":
+        n = K.shape[0]
+
+        def sums(block: Block, start: int) -> tuple[Array, Array]:
+            check_finite(block, "X")
+            block, rows = blocks.cast(block, np.dtype(np.float64)), np.zeros(n)
+            rows[start : start + block.shape[0]] = block.sum(axis=1)
+            return rows, block.sum(axis=0)
+
+        rows, columns = K.sum_blocks(sums)
+        return cls((rows - rows.mean()) / n, columns / n)
+
+    @property
+    def offset(self) -> float:
+        return float(np.abs(self.columns).mean())
+
+    def __call__(self, block: Block, start: int) -> Block:
+        dense = blocks.to_dense(block)
+        centred = blocks.subtract(dense, self.columns, np.empty_like(dense))
+        centred -= self.rows[start : start + len(dense), None].astype(dense.dtype)
+        return centred
+
+    def adjoint(self) -> "_Centring":
+        return _Centring(self.columns, self.rows)
