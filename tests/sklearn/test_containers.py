@@ -26,6 +26,10 @@ MODELS = [
     estimators.StreamingPCA(3, batch_size=5000),
     estimators.RandomProjection(3, random_state=0),
     estimators.Nystroem(n_components=3, gamma=1e-5, landmarks="uniform", random_state=0),
+    estimators.IncrementalPCA(3),
+    estimators.GaussianRandomProjection(3, random_state=0),
+    estimators.SparseRandomProjection(3, dense_output=True, random_state=0),
+    estimators.KernelPCA(3, random_state=0),
     estimators.SpectralClustering(2, size=20, random_state=0),
 ]
 TRANSFORMERS = MODELS[:-1]
@@ -45,7 +49,7 @@ def outputs(model, X):
     found = [model.transform(X), clone(model).fit_transform(X), model.n_features_in_]
     if hasattr(model, "score"):
         found.append(model.score_samples(X))
-    if hasattr(model, "inverse_transform"):
+    if hasattr(model, "inverse_transform") and getattr(model, "fit_inverse_transform", True):
         found.append(model.inverse_transform(found[0]))
     return found
 
@@ -95,6 +99,15 @@ def test_single_precision_agrees_with_double(model, counts):
         if np.ndim(single) == 2:  # Features that tie may swap places.
             single, double = single @ single.T, double @ double.T
         assert_allclose(single, double, atol=1e-3 * np.abs(double).max())
+
+
+@pytest.mark.parametrize("hold", CONTAINERS.values(), ids=CONTAINERS)
+def test_kernels_and_graphs_take_every_container(hold, counts, tmp_path):
+    held = hold(counts, tmp_path)
+    kernel = estimators.KernelPCA(2, kernel="rbf", gamma=1e-3, random_state=0)
+    assert_allclose(kernel.fit(held).transform(held), kernel.fit_transform(counts), atol=1e-6)
+    graph = estimators.SpectralEmbedding(affinity="rbf", gamma=1e-6, random_state=0)
+    assert_allclose(graph.fit_transform(held), graph.fit_transform(counts), atol=1e-6)
 
 
 class Generated:

@@ -51,6 +51,10 @@ def scaled_minimum(x, y, scale):
         {"kernel": "linear", "gamma": 2.0},
         {"kernel": "cosine"},
         {"kernel": "chi2", "gamma": 0.5},
+        {"kernel": "poly", "degree": 2.5},
+        {"kernel": "poly", "coef0": -0.5},
+        {"kernel": "sigmoid"},
+        {"kernel": "additive_chi2"},
         {"kernel": scaled_minimum, "kernel_params": {"scale": 3.0}},
     ],
 )
@@ -71,6 +75,31 @@ def test_nystroem_takes_a_precomputed_kernel(rng, seed):
     assert_allclose(F, columns @ model.normalization_.T, atol=1e-10)
     W = rbf_kernel(X[model.component_indices_])
     assert_allclose(F @ F.T, columns @ np.linalg.solve(W, columns.T))
+
+
+def test_nystroem_takes_an_indefinite_precomputed_kernel(rng, seed):
+    K = np.tanh((X := rng.standard_normal((30, 3))) @ X.T)
+    model = Nystroem("precomputed", n_components=10, random_state=seed).fit(K)
+    C = K[:, model.component_indices_]
+    values, vectors = np.linalg.eigh(C[model.component_indices_])
+    F = model.transform(K)
+    assert_allclose(F, C @ model.normalization_.T, atol=1e-8)
+    assert_allclose(F @ F.T, C @ (vectors / abs(values)) @ vectors.T @ C.T, atol=1e-6)
+
+
+def test_nystroem_calls_a_function_once_for_each_pair_of_landmarks(rng):
+    calls, X = [], rng.random((200, 3))
+    model = Nystroem(lambda x, y: calls.append(1) or x @ y, n_components=30).fit(X)
+    assert len(calls) == 30 * 31 / 2
+    F = model.transform(X[:5])
+    assert len(calls) == 30 * 31 / 2 + 5 * 30
+    assert_allclose(F @ F.T, X[:5] @ X[:5].T)
+
+
+def test_nystroem_refuses_a_huge_output_before_it_reads_anything():
+    X = np.broadcast_to(np.nan, (10**9, 2))
+    with pytest.raises(ValueError, match=r"bytes.*in batches"):
+        Nystroem(n_components=1000).fit_transform(X)
 
 
 def test_a_median_gamma_ignores_the_units(rng, seed):
@@ -95,7 +124,7 @@ def test_nystroem_warns_of_too_few_samples(rng):
     [
         ({"size": 30}, {"size": 30}),
         ({"gamma": 3.0}, {"gamma": 3.0}),
-        ({"affinity": "nearest_neighbors", "gamma": 3.0, "n_neighbors": 10}, {}),
+        ({"affinity": "nearest_neighbors", "gamma": 3.0, "size": 30}, {"size": 30}),
     ],
 )
 def test_clustering_is_that_of_the_library(options, passed, rng, seed):

@@ -26,3 +26,8 @@ def test_every_released_estimator_has_a_pickle():
 def test_pickled_classes_and_functions_are_still_found():
     released = unpickled("public_names")[0]
     assert released and released.items() <= public_names().items()
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_newer_arguments_of_a_released_estimator_take_their_defaults(name):
+    assert unpickled(name)[0].get_params() == ESTIMATORS[name]().get_params()

@@ -171,6 +171,10 @@ class SpectralClustering(ClusterMixin, Estimator):
             raise AttributeError("affinity_matrix_ was not read before pickling; fit again.")
         return self._affinities
 
+    def __dir__(self) -> list[str]:
+        """scikit-learn's reads every attribute, which would form `affinity_matrix_`."""
+        return list(object.__dir__(self))
+
     def _takes_landmarks(self) -> bool:
         if self.affinity == "nearest_neighbors":
             return self.size is not None and self.n_neighbors is None

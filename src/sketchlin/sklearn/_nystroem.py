@@ -183,8 +183,8 @@ class Nystroem(Transformer):
 class _InverseRoot(FeatureMap):
     """Features from |W|^-½, which needs no more of the landmarks' crossing W than symmetry."""
 
-    def transform(self, rows: Operand) -> Rows:
-        return self.apply(rows)
+    def transform(self, rows: Matrix) -> Rows:
+        return self.apply(as_samples(rows))
 
 
 def _inverse_root(W: Block) -> Array:

@@ -63,9 +63,9 @@ def _nearest_stored(block: Block, _: int, out: Array) -> None:
 def kernel_affinities(samples: Operand, kernel: Any, arguments: dict[str, Any]) -> Array:
     n, remedy = samples.shape[0], "use affinity='nearest_neighbors' with few n_neighbors"
     choice = KernelChoice.of("affinity", kernel, arguments, samples)
-    check_fits_in_memory("The affinity matrix", (2, n, n), samples.dtype, remedy)
-    points = samples.take_rows(np.arange(n))
-    return choice.kernel.against(points)(points)
+    check_fits_in_memory("The affinity matrix", (2, n, n), "f8", remedy)
+    points = blocks.cast(samples.take_rows(np.arange(n)), np.dtype(np.float64))
+    return choice.kernel.against(points)(points).astype(samples.dtype, copy=False)
 
 
 def eigenvectors(affinities: Matrix, count: int, tol: float, seed: Seed) -> Array:

@@ -174,7 +174,7 @@ class KernelPCA(Transformer):
             )
         else:
             K = samples if self._choice is None else self._choice.matrix(samples)
-            tol = max(tol, tightest_tol(samples.dtype))
+            tol = tol or tightest_tol(samples.dtype)
             found = kernel_spectrum(K, count, tol, as_seed(self.random_state))
         found = found.signed()
         if self.remove_zero_eig or count is None:

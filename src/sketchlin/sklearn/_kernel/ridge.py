@@ -35,10 +35,10 @@ def dual_coefficients(
         if (np.linalg.norm(residual, axis=0) <= goal).all():
             return solution.astype(dtype)
         guess = residual if sketch is None else np.asarray(sketch.solve(residual, shift=shift))
-        size = np.vecdot(residual, guess, axis=0)
+        size = np.vecdot(residual.T, guess.T)
         direction, previous = guess + _ratio(size, previous) * direction, size
         image = kernel_times(choice.kernel, rows, rows, direction) + alpha * direction
-        step = _ratio(size, np.vecdot(direction, image, axis=0))
+        step = _ratio(size, np.vecdot(direction.T, image.T))
         solution, residual = solution + step * direction, residual - step * image
     warn_not_converged(f"The inverse transform was not found with alpha={alpha!r}; raise it.")
     return solution.astype(dtype)
