@@ -64,7 +64,7 @@ def partial_eigh(matrix: Array, count: int | None) -> tuple[Array, Array]:
     size = len(matrix)
     subset = (size - count, size - 1) if count and 6 * count < size else None
     # NumPy finds every pair, and always in double precision.
-    if size > 32 and (subset or is_single(matrix.dtype)):
+    if size > 100 and (subset or is_single(matrix.dtype)):
         # SciPy has its own BLAS, whose idle threads would spin through the next pass.
         with contextlib.suppress(np.linalg.LinAlgError), single_threaded_blas():
             values, vectors = scipy.linalg.eigh(

@@ -74,15 +74,16 @@ def _by_qr(attempt: Attempt, job: Job, goal: Goal) -> Factors:
 
 def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
     subject, dtype = job.subject, attempt.dtype
-    # An iteration on the Gram matrix and the rounding in it share the tolerance.
-    tol = min(attempt.tol, job.tolerance.relative) / (2 if attempt.block else 1)
+    tol = min(attempt.tol, job.tolerance.relative)
+    # An iteration on the Gram matrix takes a share of the tolerance, and its rounding the rest.
+    tolerance = replace(job.tolerance, relative=tol / 4)
+    tol -= tolerance.relative * bool(attempt.block)
     least_depth = GRAM_NOISE * epsilon(dtype) / (2 * tol)
     depth = subject.foreseen_depth(job.problem(goal).rank) if is_single(dtype) else 1.0
     if min(depth, learnt.depth) < least_depth:
         return learnt
 
     gram = subject.gram(dtype).astype(dtype, copy=False)
-    tolerance = replace(job.tolerance, relative=tol)
     target = SquaredValues(functools.partial(job.rank, goal), tolerance, least_depth)
     pairs, method = _gram_eigenpairs(gram, target, attempt, job, goal)
     values, noise = pairs.values, gram_noise(gram, pairs.values[0])

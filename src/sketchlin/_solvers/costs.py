@@ -10,6 +10,7 @@ from typing import Literal
 
 from sketchlin._linalg.types import DType
 from sketchlin._operands import Operand, blocks
+from sketchlin._solvers.accuracy import Goal
 from sketchlin._solvers.eigen.lanczos import basis_limit
 from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 
@@ -33,16 +34,20 @@ class Problem:
     nonzeros: int | None = None
     #: "workers" is a persisted Dask array; "storage" is read or computed anew on each pass.
     source: Literal["memory", "operator", "workers", "storage"] = "memory"
+    #: If not, the rank is a guess, and the true one follows from an error.
+    is_rank_known: bool = True
 
     @classmethod
-    def of(cls, operand: Operand, rank: int, tol: float, with_left: bool) -> "Problem":
+    def of(cls, operand: Operand, goal: Goal, tol: float, with_left: bool) -> "Problem":
+        is_known = goal.tail_share is None
+        rank = goal.rank if is_known else min(20, *operand.shape)
         nonzeros = operand.stored_entries if operand.is_sparse else None
         source: Literal["memory", "operator", "workers", "storage"] = "memory"
         if not operand.has_entries:
             source = "operator"
         elif not operand.in_memory:
             source = "workers" if operand.is_persisted else "storage"
-        return cls(operand.shape, operand.dtype, rank, tol, with_left, nonzeros, source)
+        return cls(operand.shape, operand.dtype, rank, tol, with_left, nonzeros, source, is_known)
 
     @property
     def has_dear_passes(self) -> bool:
@@ -51,7 +56,9 @@ class Problem:
     def on_its_gram(self) -> "Problem":
         """Iterating on a formed Gram matrix costs what it does on a matrix of half its rows."""
         d = self.shape[1]
-        return replace(self, shape=(d // 2, d), nonzeros=None, source="memory")
+        # No pass is at stake here, so an unknown rank is better guessed high.
+        rank = self.rank if self.is_rank_known else min(100, d)
+        return Problem((d // 2, d), self.dtype, rank, self.tol)
 
 
 def block(problem: Problem) -> int:

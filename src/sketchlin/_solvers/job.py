@@ -17,9 +17,6 @@ from sketchlin._solvers.options import Options
 from sketchlin._solvers.plan import Attempt
 from sketchlin._solvers.subject import Subject
 
-# The plan's rank, where that is to follow from an error.
-_RANK_GUESS = 20
-
 
 @dataclass
 class Job:
@@ -42,9 +39,8 @@ class Job:
         return as_generator(self.rng)
 
     def problem(self, goal: Goal) -> Problem:
-        rank = goal.rank if goal.tail_share is None else min(_RANK_GUESS, *self.subject.shape)
         source = self.subject.matrix.source
-        return Problem.of(source, rank, self.tolerance.relative, self.with_left)
+        return Problem.of(source, goal, self.tolerance.relative, self.with_left)
 
     def rank(self, goal: Goal, values: Array) -> int:
         return goal.rank_for(values, self.subject.total, min(self.subject.shape))

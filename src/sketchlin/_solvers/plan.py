@@ -54,6 +54,8 @@ def plan(problem: Problem, options: Options) -> list[Attempt]:
         return [Attempt("gram", double, tol=TIGHTEST_TOL), exact] if n > 4 * d else [exact]
     if _is_read_at_most_twice(problem):
         return [_gram(problem, double), stable]
+    if (cost := costs.gram(problem, double) + costs.eigh(problem, double)) < 1e-3:
+        return [Attempt("gram", double, cost), stable]  # Nothing else is worth weighing.
 
     attempts = [stable]
     for dtype in _precisions(problem):
@@ -140,7 +142,7 @@ def _stable(problem: Problem) -> Attempt:
         return Attempt("svd", double, costs.svd(problem, double, is_streamed=False))
     cost = costs.svd(problem, double, is_streamed=True)
     cost += problem.with_left * costs.finish(problem, double)
-    return Attempt("qr", double, cost, _gram(problem, double).block if n >= d else 0)
+    return Attempt("qr", double, cost, _gram(problem, double).block if n >= d > 256 else 0)
 
 
 def _with_budgets(attempts: list[Attempt], problem: Problem) -> list[Attempt]:
