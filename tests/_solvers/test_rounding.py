@@ -67,3 +67,11 @@ def test_two_readings_suffice_where_the_gram_matrix_does_not(rng, tmp_path, shap
     result = sl.pca(np.load(tmp_path / "X.npy", mmap_mode="r"), 5)
     assert result.passes <= 2
     assert_values(result.singular_values, np.linalg.svdvals(X - X.mean(axis=0, dtype="f8")))
+
+
+def test_constant_columns_do_not_spoil_the_gram_matrix(rng):
+    X = normal(rng, (2000, 40))
+    X[:, ::9] = 0.1
+    result = sl.pca(X, 40)
+    assert result.passes == 1 and np.count_nonzero(result.singular_values) == 35
+    assert_values(result.singular_values, np.linalg.svdvals(X - X.mean(axis=0)))

@@ -174,6 +174,9 @@ def parallel_fold(
 
 
 def parallel_map(function: Callable[[Item], State], items: Sequence[Item]) -> list[State]:
+    if len(items) == 1:
+        return [function(items[0])]
+
     def step(results: list[State], item: Item) -> list[State]:
         results.append(function(item))
         return results

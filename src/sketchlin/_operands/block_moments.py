@@ -11,6 +11,7 @@ from sketchlin._operands.views.rescaled import is_moderate
 
 # A longer running sum would lose more than a few units of rounding, which can pass for a component.
 _TERMS = 32
+_WEIGHTS = np.full(_TERMS, 1 / _TERMS)
 _TILE_ENTRIES = 2**18
 # Without these bits, a sparse block's entries add up exactly in double precision.
 _LOW_BITS = 2**29 - 1
@@ -41,7 +42,7 @@ def _share(rows: Array, count: int) -> Array:
     """The sum of `rows` over `count`, by a tree of short averages, which cannot overflow."""
     unit = 1 / count
     while len(rows) > 1:
-        weights = np.full(_TERMS, 1 / _TERMS, rows.dtype)
+        weights = _WEIGHTS.astype(rows.dtype, copy=False)
         rest = len(rows) % _TERMS
         averages = [weights @ rows[rest:].reshape(-1, _TERMS, rows.shape[1])]
         averages += [weights[None, :rest] @ rows[:rest]] if rest else []

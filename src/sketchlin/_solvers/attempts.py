@@ -87,7 +87,10 @@ def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Facto
     target = SquaredValues(functools.partial(job.rank, goal), tolerance, least_depth)
     pairs, method = _gram_eigenpairs(gram, target, attempt, job, goal)
     values, noise = pairs.values, gram_noise(gram, pairs.values[0])
-    if noise > 2 * tol * values[-1]:
+    # Each column of zeros gives LAPACK an exact zero, which rounding cannot put in doubt.
+    nonzero = np.count_nonzero(gram.diagonal()) if method == "exact" else len(values)
+    values[nonzero:] = 0
+    if noise > 2 * tol * values[:nonzero].min(initial=np.inf):
         sure = int((MARGIN * noise < 2 * tol * values).sum())
         known = Eigenpairs(values[:sure], pairs.Vh[:sure])
         return replace(learnt, known=known, depth=(max(values[-1], 0) + noise) / values[0])
