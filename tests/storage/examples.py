@@ -58,7 +58,7 @@ EXAMPLES = {
     "nystrom_sparse": lambda: sl.nystrom(sl.KernelMatrix(SPARSE, "polynomial"), 4, rng=0),
     "nystrom_matrix": lambda: sl.nystrom(GRAM, 8, rng=0),
     "nystrom_gaussian": lambda: sl.nystrom(GRAM, 3, landmarks="gaussian", rng=0),
-    "embedding": lambda: sl.spectral_embedding(FIRST, 2, rng=0),
+    "embedding": lambda: sl.spectral_embedding(FIRST, 2, size=20, rng=0),
     "embedding_gamma": lambda: sl.spectral_embedding(SPARSE, 2, gamma=0.02, rng=0),
     "randomized_svd": lambda: sl.RandomizedSVD(
         2, sketch=sl.SparseProjection(4, rng=0), rng=np.random.default_rng(0)
@@ -74,6 +74,9 @@ EXAMPLES_2 = {
     "named_directions": lambda: sl.FrequentDirections(3).fit(frame()),
     "named_svd": lambda: sl.RandomizedSVD(2, rng=0).fit(frame()),
     "named_nystrom": lambda: sl.nystrom(sl.KernelMatrix(frame()), 4, rng=0),
+    "named_embedding": lambda: sl.spectral_embedding(
+        pd.DataFrame(np.random.default_rng(0).normal(size=(60, 6)), columns=frame().columns), rng=0
+    ),
     "named_neighbours": lambda: sl.spectral_embedding(
         frame(), 2, affinity="neighbors", n_neighbors=4, rng=0
     ),

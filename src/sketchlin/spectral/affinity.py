@@ -14,9 +14,11 @@ from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral.kmeans import membership
 
 _LLOYD_STEPS = 2
-# A saved embedding's `transform` depends on these two, so they are part of the file format.
+# A saved embedding's `transform` depends on these four, so they are part of the file format.
 _NEIGHBOURS = 12
 _SQUARINGS = 3
+_PLATEAU = 8
+_HEAVY_SHARE = 0.02
 _TINY = 1e-200
 # The error allowed in squared distances, in units of the length, when only labels are wanted.
 ROUGH = 1e-2
@@ -27,13 +29,15 @@ class Landmarks:
     """Centres of small cells of the data; `masses` count the sampled points in each.
 
     With `gamma`, affinity is the RBF kernel and `length` is γ^-½. Without, a point shares its
-    affinity among its nearest landmarks, and `length` is their typical spacing.
+    affinity among its nearest landmarks, and `length` is their typical spacing. It
+    shares evenly among `breadth` of them, or if that is None, mostly among two or three.
     """
 
     points: Block
     masses: Array
     length: float
     gamma: float | None
+    breadth: int | None = None
 
     @property
     def width(self) -> int:
@@ -52,14 +56,20 @@ class Landmarks:
 
         It takes their b×m `closeness` to the landmarks, and may overwrite it.
         """
-        shares = _neighbour_shares if self.gamma is None else _kernel_shares
-        return shares(closeness, self.masses)
+        if self.gamma is not None:
+            return _kernel_shares(closeness, self.masses)
+        if self.breadth is None:
+            places, shares = _sharp_shares(closeness, self.masses)
+        else:
+            places, shares = _broad_shares(closeness, self.masses, self.breadth)
+        shares /= shares.sum(axis=0)
+        return membership(places.T, len(self.masses), shares.T), np.ones(len(closeness))
 
 
 def place_landmarks(
     sample: Block, size: int, gamma: float | None, generator: np.random.Generator
-) -> Landmarks:
-    """Cover a shuffled `sample` evenly with at most `size` landmarks.
+) -> tuple[Landmarks, Array]:
+    """Cover a shuffled `sample` evenly with at most `size` landmarks; also give each row's cell.
 
     Half are random points. The rest are drawn by their squared distance from those, so that small
     and sparse clusters get their share. Steps of k-means then close the gaps that chance leaves,
@@ -77,7 +87,8 @@ def place_landmarks(
         masses = np.bincount(cells).astype(np.float64)
         cells, masses = (np.cumsum(masses > 0) - 1)[cells], masses[masses > 0]
         points = membership(cells, len(masses), 1 / masses[cells]).T.tocsr() @ sample
-    return Landmarks(points, masses, spacing if gamma is None else 1 / math.sqrt(gamma), gamma)
+    length = spacing if gamma is None else 1 / math.sqrt(gamma)
+    return Landmarks(points, masses, length, gamma), cells
 
 
 def nearest_landmarks(rows: Operand, points: Block, spacing: float) -> Array:
@@ -111,17 +122,20 @@ def _spacing(points: Block) -> float:
     return length * math.sqrt(positive_median(nearest[np.isfinite(nearest)]))
 
 
-def _neighbour_shares(values: Array, masses: Array) -> tuple[Block, Array]:
-    """Weigh the nearest landmarks by how much nearer they are than the first one left out.
+def _nearest(values: Array, count: int) -> tuple[Array, Array, Array]:
+    """The `count` nearest landmarks, their closeness, and its margin over the first one left out.
 
-    So the bandwidth follows the local density, and a weight falls to zero without a jump.
+    Weights made of margins follow the local density, and fall to zero without a jump.
     """
     rows, size = values.shape
-    places = _largest(values, min(_NEIGHBOURS + 1, size))
+    places = _largest(values, min(count + 1, size))
     nearness = values.take(places + size * np.arange(rows)).astype(np.float64)
-    margins = np.maximum(nearness - nearness[-1], 0)
-    if size > _NEIGHBOURS:
-        places, margins = places[:-1], margins[:-1]
+    return places[:count], nearness[:count], np.maximum(nearness[:count] - nearness[-1], 0)
+
+
+def _sharp_shares(values: Array, masses: Array) -> tuple[Array, Array]:
+    """For curves and surfaces, where a link that reaches far would cross a narrow gap."""
+    places, _, margins = _nearest(values, _NEIGHBOURS)
     # Where all tie, as for a point at a vast distance, they share equally.
     shares = np.divide(margins, margins[0], out=np.ones_like(margins), where=margins[0] > 0)
     for _ in range(_SQUARINGS):
@@ -130,8 +144,23 @@ def _neighbour_shares(values: Array, masses: Array) -> tuple[Block, Array]:
         # An outlier that is its own landmark would link to nothing else, and be the cheapest cut.
         # This cap ties each cell to its neighbours by at least about one point's worth.
         np.minimum(shares[0], masses[places[0]] * shares[1] + _TINY, out=shares[0])
-    shares /= shares.sum(axis=0)
-    return membership(places.T, size, shares.T), np.ones(rows)
+    return places, shares
+
+
+def _broad_shares(values: Array, masses: Array, count: int) -> tuple[Array, Array]:
+    """For clouds, where it is largely chance which of the near landmarks is nearest.
+
+    The first few weigh the same. So neither a point's own landmark takes all, nor one at the centre
+    of the cloud, such as an empty row, which in many dimensions is the nearest to every point.
+    """
+    places, nearness, margins = _nearest(values, count)
+    edge = min(max(1, count // _PLATEAU), len(places) - 1)
+    # But a heap of points that is a cluster by itself must not flood its neighbours' cells.
+    in_heap = (masses[places[0]] > _HEAVY_SHARE * masses.sum()) & (4 * nearness[0] > nearness[edge])
+    top = np.where(in_heap | (margins[edge] == 0), margins[0], margins[edge])
+    shares = np.divide(np.minimum(margins, top), top, out=np.ones_like(margins), where=top > 0)
+    shares[:, in_heap] **= 2**_SQUARINGS
+    return places, shares
 
 
 def _largest(values: Array, count: int) -> Array:

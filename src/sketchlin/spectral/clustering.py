@@ -84,7 +84,7 @@ def spectral_clustering(
     tolerance = ROUGH if gamma is None else 1e-4
     with show_progress(progress, "spectral_clustering"), single_threaded_blas():
         model = fit_landmarks(points, n_clusters - 1, linking, generator, tolerance)
-        labeller = _Labeller(model, points.shape[0], n_clusters, tolerance, generator)
+        labeller = _Labeller(model, n_clusters, tolerance, generator)
         rows = block_rows(points, len(model.vectors))
         return points.keep(points.map_rows(labeller.fill, None, np.int32, rows=rows))
 
@@ -95,17 +95,19 @@ class _Labeller:
     def __init__(
         self,
         model: LandmarkModel,
-        n: int,
         count: int,
         tolerance: float,
         generator: np.random.Generator,
     ) -> None:
         self.closeness = model.landmarks.closeness(tolerance)
         self.affinity = model.landmarks.affinity
-        self.vectors = np.column_stack([np.ones(len(model.vectors)), model.vectors])
+        is_cloud = model.landmarks.breadth is not None
+        # Unit length hides how far out a point lies, which tells a few touching clouds apart.
+        constant = max(1, 10 / count) if is_cloud else 1
+        self.vectors = np.column_stack([np.full(len(model.vectors), constant), model.vectors])
         # k-means takes each cell's mean point, so that no small cluster goes unseen. Extension to
         # the points shrinks each vector by its eigenvalue, unless they are the landmarks.
-        extends = count < len(self.vectors) < n
+        extends = count < len(self.vectors) and (is_cloud or not model.holds_every_point)
         cells = _unit_rows(self.vectors * (np.append(1, model.eigenvalues) if extends else 1))
         self.centres = kmeans(cells, model.landmarks.masses, count, generator)
         labels = nearest(cells, self.centres)

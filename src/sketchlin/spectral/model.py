@@ -1,15 +1,17 @@
 """What embedding and clustering share: cut vectors on landmarks, found from a sample of points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_integer
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Block, Operand, as_operand, blocks
-from sketchlin.kernels.distances import Closeness, decay, typical_distance
+from sketchlin.kernels.distances import decay, typical_distance
 from sketchlin.kernels.functions import block_rows
-from sketchlin.spectral.affinity import Landmarks, place_landmarks
+from sketchlin.spectral import strays
+from sketchlin.spectral.affinity import Landmarks
+from sketchlin.spectral.cover import Cover
 from sketchlin.spectral.options import Linking
 from sketchlin.spectral.segmentation.cuts import GRAPH_COPIES, cut_vectors
 
@@ -18,6 +20,16 @@ _MOST_SAMPLE_ENTRIES = 2**25
 _WEAK_LINKS = 1e-5
 _FAINT = 0.02
 _CROWDED = 4
+# Leaving strays out may bring others to light. This many rounds are spent on that, at most.
+_ROUNDS = 4
+# Landmarks are placed anew if strays took more than this share of them.
+_MOST_WASTE = 0.1
+# Points are a cloud if their dimension is clearly above a surface's. From the second dimension on,
+# a few central landmarks are the nearest to very many points.
+_CLOUD_DIMENSION = 2.75
+_HUB_DIMENSION = 10
+# With sharp shares, a cut through a cloud costs more than this; a cheaper one runs along a gap.
+_GAP_COST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +39,8 @@ class LandmarkModel:
     #: One row for each landmark. A point's row is their mean, weighted by its affinities.
     vectors: Array
     graph: Array
+    #: Whether each sampled point is a landmark, or a copy of one.
+    holds_every_point: bool
 
 
 def fit_landmarks(
@@ -38,8 +52,9 @@ def fit_landmarks(
 ) -> LandmarkModel:
     """Find up to `count` cut vectors."""
     (n, d), size, gamma = points.shape, linking.size, linking.gamma
-    if size is None:
-        size = max(256 if d <= 16 else 512, 8 * count)
+    # Many columns need more landmarks, and so do many clusters, as each may be long and thin.
+    usual = max(min(128 * (count + 1), 512) if d <= 16 else 512, 8 * count)
+    size = usual if size is None else size
     size = min(check_integer("size", size, least=count + 1), n)
     remedy = f"pass a size below {size:,}, or ask for fewer coordinates or clusters"
     check_fits_in_memory("The graph of landmarks", (GRAPH_COPIES, size, size), "f8", remedy)
@@ -47,35 +62,87 @@ def fit_landmarks(
     drawn = generator.choice(n, min(n, _SAMPLE_PER_LANDMARK * size, affordable), replace=False)
     sample = points.take_rows(drawn)
     check_finite(sample, "X")
-    landmarks = place_landmarks(sample, size, gamma, generator)
-    if gamma is None:
-        graph = _shared_neighbours(landmarks, as_operand(sample), tolerance)
-    else:
-        closeness = landmarks.closeness(1e-11)(landmarks.points)
-        np.fill_diagonal(closeness, 0)
-        graph = decay(closeness, closeness.dtype) * np.outer(landmarks.masses, landmarks.masses)
-    return LandmarkModel(landmarks, *cut_vectors(graph, count), graph)
+    if gamma is not None:
+        cover = Cover.of(sample, size, gamma, generator)
+        masses = cover.landmarks.masses
+        graph = decay(-cover.squares, cover.squares.dtype) * np.outer(masses, masses)
+        return LandmarkModel(cover.landmarks, *cut_vectors(graph, count), graph, cover.is_exact)
+    least = strays.smallest_cluster(len(drawn), count + 1, size / usual)
+    most = strays.largest_stray_group(len(drawn), count + 1)
+    for _ in range(_ROUNDS):
+        cover, is_thinned = Cover.of(sample, size, None, generator), sample.shape[0] > size
+        if not cover.can_spare(flagged := strays.detached(cover, least, most), count):
+            break
+        cover = cover.without(flagged)
+        sample = cover.sample
+        if not is_thinned or flagged.mean() <= _MOST_WASTE:
+            break
+    return _cut_without_strays(cover, count, least, most, tolerance)
 
 
-def _shared_neighbours(landmarks: Landmarks, sample: Operand, tolerance: float) -> Array:
+def _cut_without_strays(
+    cover: Cover, count: int, least: float, most: float, tolerance: float
+) -> LandmarkModel:
+    def cut(breadth: int | None) -> LandmarkModel:
+        landmarks = replace(cover.landmarks, breadth=breadth)
+        graph = _shared_neighbours(landmarks, cover, most, tolerance)
+        return LandmarkModel(landmarks, *cut_vectors(graph, count), graph, cover.is_exact)
+
+    breadth = _breadth(cover, count + 1)
+    # Noise makes a cloud of a curve too, but broad shares would cross the gaps between curves.
+    if breadth is not None and cover.dimension < _HUB_DIMENSION:
+        model = cut(None)
+        has_crumbs = strays.singled_out(model.vectors, cover.landmarks.masses, most, most).any()
+        if model.eigenvalues.min(initial=1) > 1 - _GAP_COST and not has_crumbs:
+            return model
+    for _ in range(_ROUNDS):
+        model = cut(breadth)
+        flagged = strays.singled_out(model.vectors, cover.landmarks.masses, least, most)
+        if not cover.can_spare(flagged, count):
+            break
+        cover = cover.without(flagged)
+    return model
+
+
+def _breadth(cover: Cover, clusters: int) -> int | None:
+    """How many landmarks a point should share among; None for as few as will hold together.
+
+    More dimensions need more links to average out chance; more clusters have finer gaps to keep.
+    """
+    size = len(cover.squares)
+    # Cells of several points have averaged out some chance already.
+    is_averaged = len(cover.cells) >= 3 * size
+    if cover.dimension < max(_CLOUD_DIMENSION, is_averaged * min(clusters, _HUB_DIMENSION)):
+        return None
+    return int(np.clip(min(5 * cover.dimension, 300 / clusters**2, size / clusters / 2), 6, 32))
+
+
+def _shared_neighbours(landmarks: Landmarks, cover: Cover, most: float, tolerance: float) -> Array:
     """ZᵀZ, for the sample's shares Z: landmarks are linked by the points that lie between them.
 
     Its cut vectors, multiplied by Z, are exactly those of the graph Z D⁻¹ Zᵀ on the points.
     """
+    sample = as_operand(cover.sample)
     closeness, size = landmarks.closeness(tolerance), len(landmarks.masses)
     # Where many points link the landmarks, faint shares only cost time and bridge narrow gaps.
-    least = _FAINT if sample.shape[0] >= _CROWDED * size else 0
+    least = _FAINT if landmarks.breadth is None and sample.shape[0] >= _CROWDED * size else 0
+    linking = landmarks
+    if (
+        landmarks.breadth is None
+    ):  # Sharp shares tie each cell down; free those that may be clusters.
+        linking = replace(
+            landmarks, masses=np.where(landmarks.masses < most, landmarks.masses, 1e99)
+        )
 
     def links(block: Block) -> Array:
-        shares = landmarks.affinity(closeness(block))[0]
+        shares = linking.affinity(closeness(block))[0]
         shares.data[shares.data < least] = 0
         shares.eliminate_zeros()
         return blocks.to_dense(shares.T.tocsr() @ shares)
 
     graph = sample.sum_arrays(links, rows=max(size, block_rows(sample, size)))
     # Weak links between all landmarks order the cuts among parts that share no point.
-    points = landmarks.points
-    squares = -Closeness(points, typical_distance(points[:64]), 1e-4)(points)
+    unit = (typical_distance(landmarks.points[:64]) / landmarks.length) ** 2
     weak = np.outer(landmarks.masses, landmarks.masses) / landmarks.masses.sum()
-    graph += _WEAK_LINKS * weak / (1 + np.maximum(squares, 0))
+    graph += _WEAK_LINKS * weak / (1 + cover.squares / unit)
     return graph

@@ -8,63 +8,86 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from sketchlin._linalg.types import Array
+from sketchlin._operands import Block
+from sketchlin._operands.blocks import to_dense
+from sketchlin.spectral.cover import Cover
 
 # Groups with less than the first share of the points are strays, and those with more than the
 # second are not. It leaves room for the sampling error of a cluster of 3%.
 _SMALL_SHARE = 0.008
 _LARGE_SHARE = 0.022
-# So few points are no cluster, even in a small table.
+# Codes for missing values give themselves away, so their groups may be larger.
+_CODED_SHARE = 0.1
+# In a small table, the two shares are raised to these numbers of points.
 _HANDFUL = 4.5
+_PAIR = 2.5
 # Landmarks are linked if they lie within this many times the radius of each one's nearest few.
 _REACH = 2.0
 _FEW = 6
 # A group between the two shares is a cluster, unless it is this many times as far off as the rest
 # is wide, or its landmarks lie this many times as far apart as theirs.
 _REMOTE = 10.0
-_SCATTERED = 5.0
+_SCATTERED = 4.0
 
 
 def largest_stray_group(n: float, clusters: int) -> float:
     """Any group of more points may be a cluster; so may a quarter of an average one."""
-    return n * min(_LARGE_SHARE, 0.25 / clusters)
+    return min(max(_PAIR, _LARGE_SHARE * n), n / clusters / 4)
 
 
-def smallest_cluster(n: float, clusters: int) -> float:
-    """No group of fewer points is a cluster."""
-    return min(max(_HANDFUL, _SMALL_SHARE * n), largest_stray_group(n, clusters))
+def smallest_cluster(n: float, clusters: int, zoom: float) -> float:
+    """No group of fewer points is a cluster, with `zoom` times the usual number of landmarks."""
+    return min(max(_HANDFUL, _SMALL_SHARE * n / max(zoom, 1)), largest_stray_group(n, clusters))
 
 
-def detached(squares: Array, ordered: Array, masses: Array, least: float, most: float) -> Array:
+def detached(cover: Cover, least: float, most: float) -> Array:
     """Flag the landmarks in small groups that a gap separates from the others.
 
-    `squares` are their squared distances, and `ordered` has each row of those sorted. Groups with
-    a mass below `least` are flagged, and up to `most` those unlike the rest: remote, as codes for
-    missing values are; scattered; or all but one repeated point, as empty rows are.
+    Groups with a mass below `least` are flagged, and up to `most` those unlike the rest: remote,
+    scattered, or one repeated point, as empty rows are. Larger ones must hold a code.
     """
-    radii = ordered[:, min(_FEW, len(masses) // 2)]
+    landmarks, squares, ordered = cover.landmarks, cover.squares, cover.nearest_squares
+    masses, radii = landmarks.masses, ordered[:, min(_FEW, len(ordered) // 2)]
     linked = squares <= _REACH**2 * np.minimum.outer(radii, radii)
     parts = connected_components(scipy.sparse.csr_array(linked), directed=False)[1]
     weights = np.bincount(parts, masses)
-    flagged = weights < least
-    if (bulk := (weights >= most)[parts]).any():
-        for part in np.flatnonzero(~flagged & (weights < most)):
-            members = parts == part
-            width = _median(_median(squares[np.ix_(bulk, bulk)], masses[bulk]), masses[bulk])
-            spacing = _median(ordered[bulk, 1], masses[bulk])
-            is_remote = squares[np.ix_(members, bulk)].min() > _REMOTE**2 * width
-            is_scattered = np.median(ordered[members, 1]) > _SCATTERED**2 * spacing
-            flagged[part] = is_remote or is_scattered
+    flagged, is_large = weights < least, weights >= max(most, _CODED_SHARE * masses.sum())
+    doubtful, bulk = np.flatnonzero(~flagged & ~is_large), np.flatnonzero(is_large[parts])
+    if not is_large.any():  # Many clusters, and all of them small.
+        bulk = np.flatnonzero((weights >= most)[parts])
+    if len(doubtful) and len(bulk):
+        # Distances between clusters count, unless one cluster is most of the data.
+        width = _median(_median(squares[np.ix_(bulk, bulk)], masses[bulk]), masses[bulk])
+        spacing = _median(ordered[bulk, 1], masses[bulk])
+        for part in doubtful:
+            members = np.flatnonzero(parts == part)
+            gaps = squares[np.ix_(members, bulk)].min(axis=0)
+            is_remote = gaps.min() > _REMOTE**2 * width
+            if weights[part] < most:
+                is_scattered = np.median(ordered[members, 1]) > _SCATTERED**2 * spacing
+                flagged[part] = is_remote or is_scattered or len(members) == 1
+            elif is_remote:
+                flagged[part] = _is_coded(landmarks.points, members, bulk[gaps.argmin()])
     strays: Array = flagged[parts]
     return strays
 
 
-def singled_out(vectors: Array, masses: Array, least: float) -> Array:
-    """Flag the landmarks in groups with a mass below `least` to which a cut vector is devoted.
+def _is_coded(points: Block, members: Array, neighbour: int) -> bool:
+    """Whether the rows vary, yet all have one value in whichever column sets each farthest off."""
+    rows = to_dense(points[np.append(neighbour, members[:16])])
+    rows, offsets = rows[1:], abs(rows[1:] - rows[0])
+    codes = rows[np.arange(len(rows)), offsets.argmax(axis=1)]
+    return bool(np.ptp(codes) <= 1e-9 * abs(codes[0]) < np.ptp(rows, axis=0).max())
+
+
+def singled_out(vectors: Array, masses: Array, least: float, most: float) -> Array:
+    """Flag the landmarks in small groups to which a cut vector is devoted, though no gap shows.
 
     With unit variance, a vector that marks a share p of the points is about 1/√p on them. A row's
-    norm shows that in any basis.
+    norm shows that in any basis. As in `detached`, a single landmark needs a mass of `most`.
     """
-    strays: Array = (vectors**2).sum(axis=1) * least > masses.sum()
+    groups = masses.sum() / np.maximum((vectors**2).sum(axis=1), 1)
+    strays: Array = groups < np.clip(1.5 * masses, least, most)
     return strays
 
 

@@ -128,6 +128,7 @@ _LANDMARKS = Schema(
         "masses": Dense("m", REAL + INTEGER),
         "length": NUMBER,
         "gamma": optional(NUMBER),
+        "breadth": since(2, COUNT),
     },
 )
 _NEIGHBOURS = Schema("neighbours", Neighbours, {"points": rows_of("m", "d", REAL), "count": COUNT})

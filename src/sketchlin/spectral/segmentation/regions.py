@@ -62,7 +62,7 @@ def _superpixels(colours: Array, places: Array, size: int, generator: np.random.
     width = max(size**-0.5, float(places.max()) / size)
     points = np.column_stack([colours, places * (_POSITION_WEIGHT / width)])
     sample = points[generator.choice(len(points), min(len(points), 20 * size), replace=False)]
-    landmarks = place_landmarks(sample, size, None, generator)
+    landmarks = place_landmarks(sample, size, None, generator)[0]
     cells = nearest_landmarks(as_operand(points), landmarks.points, landmarks.length)
     numbered: Array = (np.cumsum(np.bincount(cells) > 0) - 1)[cells]
     return numbered

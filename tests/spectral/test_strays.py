@@ -1,0 +1,116 @@
+"""By default, a few odd rows take no cluster, and a small true cluster still does."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn import datasets
+from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import scale
+
+import sketchlin as sl
+from tests.spectral.shapes import moons, rings, same_partition
+
+
+def touching_blobs(rng, n=1000):
+    truth = np.arange(n) % 2
+    return rng.standard_normal((n, 2)) + 4.0 * truth[:, None], truth
+
+
+def agreement(X, truth, seed):
+    """Rows beyond those of `truth` are strays, and any label will do for them."""
+    labels = sl.spectral_clustering(X, truth.max() + 1, rng=seed)
+    return adjusted_rand_score(truth, labels[: len(truth)])
+
+
+def coded(X, rng, share, columns):
+    rows = X[rng.choice(len(X), int(share * len(X)))]
+    rows[np.arange(len(rows)), rng.integers(columns, size=len(rows))] = -999
+    return rows
+
+
+STRAYS = {
+    "a pair": lambda X, rng: [[60, 60], [60, 61]],
+    "five": lambda X, rng: rng.uniform(-100, 100, (5, 2)),
+    "a scattered hundredth": lambda X, rng: rng.uniform(-30, 30, (len(X) // 100, 2)),
+    "a near clump": lambda X, rng: rng.normal([-8, 8], 0.3, (len(X) // 200, 2)),
+    "a far clump": lambda X, rng: rng.normal(500, 1, (len(X) // 70, 2)),
+    "a repeated point": lambda X, rng: np.tile([-8, 8], (len(X) // 70, 1)),
+    "a few codes": lambda X, rng: coded(X, rng, 0.01, 2),
+    "codes in each column": lambda X, rng: coded(X, rng, 0.04, 2),
+    "many codes": lambda X, rng: coded(X, rng, 0.06, 1),
+}
+
+
+@pytest.mark.parametrize("shape", [touching_blobs, moons])
+@pytest.mark.parametrize("n", [1000, 6000])
+@pytest.mark.parametrize("kind", STRAYS)
+def test_strays_take_no_cluster(rng, seed, shape, n, kind):
+    X, truth = shape(rng, n)
+    assert agreement(np.vstack([X, STRAYS[kind](X, rng)]), truth, seed) > 0.95
+
+
+@pytest.mark.parametrize("kind", STRAYS)
+def test_strays_take_no_coordinate(rng, seed, kind):
+    X, truth = touching_blobs(rng)
+    X = np.vstack([X, STRAYS[kind](X, rng)])
+    result = sl.spectral_embedding(X, 1, rng=seed)
+    assert abs(np.corrcoef(result.embedding[:1000, 0], truth)[0, 1]) > 0.95
+    assert abs(result.embedding).max() < 2
+    np.testing.assert_allclose(result.transform(X), result.embedding, atol=1e-8)
+
+
+@pytest.mark.parametrize("share", [0, 0.05])
+@pytest.mark.parametrize(
+    ("load", "least"), [(datasets.load_breast_cancer, 0.7), (datasets.load_wine, 0.85)]
+)
+def test_real_tables(rng, seed, load, least, share):
+    X, truth = load(return_X_y=True)
+    X = scale(X)
+    assert agreement(np.vstack([X, coded(X, rng, share, X.shape[1])]), truth, seed) >= least
+
+
+@pytest.mark.parametrize(("n", "empty"), [(450, 1), (450, 20), (1500, 10)])
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+def test_empty_rows_among_unit_rows(rng, seed, n, empty, container):
+    truth = np.arange(n) % 3
+    X = 0.5 * rng.standard_normal((3, 384))[truth] + rng.standard_normal((n, 384))
+    X = np.pad(X / np.linalg.norm(X, axis=1)[:, None], ((0, empty), (0, 0)))
+    assert agreement(container(X), truth, seed) == 1
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 5])
+@pytest.mark.parametrize("copies", [1, 100, 3000])
+def test_repeated_points_get_every_label(seed, count, copies):
+    X = np.repeat([0, 1, 3, 7, 15, 31.0], copies)[:, None]
+    labels = sl.spectral_clustering(X, count, rng=seed).reshape(6, copies)
+    assert (labels == labels[:, :1]).all()
+    assert np.count_nonzero(np.diff(labels[:, 0])) + 1 == len(np.unique(labels)) == count
+
+
+@pytest.mark.parametrize(("n", "width"), [(200, 5), (1000, 2), (1000, 30), (10_000, 2)])
+@pytest.mark.parametrize(("distance", "spread"), [(15, 1), (15, 0), (1000, 1)])
+def test_a_cluster_of_three_in_a_hundred_is_found(rng, seed, n, width, distance, spread):
+    truth = np.where(np.arange(n) < 0.03 * n, 2, np.arange(n) % 2)
+    centres = np.pad([[0, 0], [12, 0], [0, distance]], ((0, 0), (0, width - 2)))
+    X = centres[truth] + np.array([1, 1, spread])[truth, None] * rng.standard_normal((n, width))
+    assert agreement(np.vstack([X, np.full((2, width), -300)]), truth, seed) == 1
+
+
+def test_more_landmarks_find_a_smaller_cluster(rng, seed):
+    truth = np.repeat([0, 1], [5000, 25])
+    X = rng.standard_normal((len(truth), 2)) + 10 * truth[:, None]
+    assert same_partition(sl.spectral_clustering(X, 2, size=800, rng=seed), truth)
+
+
+def test_rings_with_noise_in_many_columns(rng, seed):
+    X, truth = rings(rng, 3000)
+    X = np.pad(X, ((0, 0), (0, 28)))
+    X[:, 2:] = rng.normal(0, 0.09, (3000, 28))
+    assert agreement(X, truth, seed) == 1
+
+
+def test_five_rings(rng, seed):
+    truth, angles = np.arange(5000) % 5, rng.uniform(0, 2 * np.pi, 5000)
+    X = np.column_stack([np.cos(angles), np.sin(angles)]) * (1 + truth[:, None])
+    X = np.vstack([X + rng.normal(0, 0.05, X.shape), rng.uniform(-100, 100, (25, 2))])
+    assert agreement(X, truth, seed) == 1
