@@ -14,13 +14,14 @@ BENCHMARKS = (
     "sketches",
     "kernels",
     "eigenpairs",
+    "estimators",
     "large_data",
     "backed",
     "calibration",
     "sweep",
 )
 # Their `main` takes the text that a row's label must contain.
-SELECTABLE = ("workloads", "sweep")
+SELECTABLE = ("workloads", "estimators", "sweep")
 
 
 def main() -> None:

@@ -50,6 +50,13 @@ def test_sparse_components_are_exact_where_scikit_learns_are(solver, dtype, accu
     assert loose.result_.passes < found.result_.passes
 
 
+def test_a_share_of_tall_data_takes_one_pass(rng, seed):
+    X = rng.standard_normal((8000, 150)) / np.arange(1, 151)
+    mine, theirs = ours.PCA(0.99, random_state=seed).fit(X), decomposition.PCA(0.99).fit(X)
+    assert mine.result_.passes == 1
+    assert_allclose(mine.components_, theirs.components_, atol=1e-6)
+
+
 @pytest.mark.parametrize("kind", [ours.PCA, ours.TruncatedSVD, ours.IncrementalPCA])
 def test_the_largest_entry_of_a_component_is_positive(kind):
     direction = np.array([-0.999, 1.0])  # The library's rule takes the first of a near tie.

@@ -96,7 +96,6 @@ class Nystroem(Transformer):
         size = check_integer("n_components", self.n_components)
         landmarks = check_choice("landmarks", self.landmarks, ("rpcholesky", "uniform"))
         with self._fitting(X) as samples:
-            check_all_finite(samples)
             if size > samples.shape[0]:
                 warnings.warn(
                     f"n_components={size} exceeds n_samples={samples.shape[0]}, so every sample is "
@@ -144,6 +143,7 @@ class Nystroem(Transformer):
         self._approximation: NystromResult | _InverseRoot
         if self.kernel == "precomputed":
             check_square(samples, "kernel")
+            check_all_finite(samples)
             with suppress(BeyondRoundingError):
                 indices = _landmarks(samples, size, landmarks, seed)
                 chosen = samples.take_rows(indices)
@@ -161,6 +161,7 @@ class Nystroem(Transformer):
             # The landmarks' own kernel gives the same features, and keeps no hold on the data.
             self._approximation = nystrom(choice.matrix(chosen), landmarks=np.arange(size))
         else:
+            check_all_finite(samples)  # Above, the kernel's diagonal reads every entry.
             indices = _uniform(samples, size, seed)
             chosen = samples.take_rows(indices)
             weights = _inverse_root(choice.kernel.against(chosen)(chosen))

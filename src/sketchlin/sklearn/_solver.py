@@ -29,6 +29,8 @@ METHODS = {
 _SMALL_WORK = 2**27
 # Any tolerance that single precision cannot meet.
 _DOUBLE_TOL = 1e-6
+# Past its first components, a Gram matrix cannot vouch for the tightest tolerance, only for this.
+_FIRST_COMPONENTS, _GRAM_TOL = 16, 1e-10
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ class Solver:
             return options | {"tol": min(tol, _DOUBLE_TOL)}
         if long * short**2 <= _SMALL_WORK:
             return options | {"method": "exact"}
-        return options | {"tol": tightest_tol(matrix.dtype)}
+        is_deep = _is_tall(matrix) and (rank is None or rank > _FIRST_COMPONENTS)
+        return options | {"tol": max(tightest_tol(matrix.dtype), _GRAM_TOL * is_deep)}
 
     def _is_exact_in_scikit_learn(self, matrix: Operand, rank: int | None) -> bool:
         n, d = matrix.shape
@@ -80,8 +83,13 @@ class Solver:
         if self.name == "randomized":
             return False
         has_gaps = matrix.stored_entries < n * d
-        is_tall = d <= 1000 and n >= 10 * d
-        return has_gaps or is_tall or max(n, d) <= 500 or rank >= 0.8 * min(n, d)
+        return has_gaps or _is_tall(matrix) or max(n, d) <= 500 or rank >= 0.8 * min(n, d)
+
+
+def _is_tall(matrix: Operand) -> bool:
+    """Whether scikit-learn would decompose the Gram matrix."""
+    n, d = matrix.shape
+    return d <= 1000 and n >= 10 * d
 
 
 def tightest_tol(dtype: DType) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_finite, check_fits_in_memory
+from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, Matrix, Seed, epsilon
 from sketchlin._operands import Block, Operand, as_operand, blocks
@@ -16,11 +16,11 @@ from sketchlin.lowrank.pca import pca
 from sketchlin.lowrank.svd_result import above_rounding
 from sketchlin.sklearn._base import largest_entry_signs
 from sketchlin.sklearn._input import as_samples
+from sketchlin.sklearn._kernel.centring import TILE, centred
 from sketchlin.sklearn._solver import Solver
 
 #: A kernel matrix of this many entries is no larger than a strip of a greater one, and is held.
 MOST_HELD_ENTRIES = 2**20
-_TILE = 512
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def kernel_times(
     dtype = np.result_type(rows.dtype, points.dtype)
     rows.check_output_fits(weights.shape[1], dtype, "pass X in batches")
     out = np.empty((rows.shape[0], weights.shape[1]), dtype)
-    for strip, first in rows.blocks(rows=_TILE):
+    for strip, first in rows.blocks(rows=TILE):
         columns = kernel.against(blocks.cast(strip, dtype))
 
         def term(block: Block, start: int, columns: Columns = columns) -> Array:
@@ -65,7 +65,7 @@ def kernel_times(
             product: Array = (tile if mean is None else tile - mean[span, None]).T @ weights[span]
             return product
 
-        out[first : first + strip.shape[0]] = points.sum_blocks(term, rows=2 * _TILE)
+        out[first : first + strip.shape[0]] = points.sum_blocks(term, rows=2 * TILE)
     return out
 
 
@@ -94,14 +94,12 @@ def kernel_spectrum(K: Operand, count: int | None, tol: float, seed: Seed) -> Sp
     check_fits_in_memory("The eigenvectors", (4, n, count or n), "f8", remedy)
     if n * n <= MOST_HELD_ENTRIES or count is None:  # All the eigenvectors are as large as K.
         K = as_operand(K.whole())
-    centring = _Centring.of(K)
+    K, means = centred(K)
     method = "auto" if count else "exact"
-    values, vectors = eigh(
-        K.mapped(centring), count or n, which="largest", tol=tol, method=method, rng=seed
-    )
+    values, vectors = eigh(K, count or n, which="largest", tol=tol, method=method, rng=seed)
     # Each entry was rounded at its size before centring.
     size = float(np.abs(values).max())
-    noise = max(TIGHTEST_TOL * size, epsilon(dtype) * (size + centring.offset * n))
+    noise = max(TIGHTEST_TOL * size, epsilon(dtype) * (size + float(np.abs(means).sum())))
     if values[-1] < -max(FLOOR * noise, epsilon(dtype) ** (1 / 3) * size):
         raise ValueError(
             f"The centred kernel has the negative eigenvalue {values[-1]:.3g} among its largest "
@@ -111,38 +109,4 @@ def kernel_spectrum(K: Operand, count: int | None, tol: float, seed: Seed) -> Sp
     values = np.where(values > noise, values, 0)
     weights = np.divide(vectors, np.sqrt(values), out=np.zeros_like(vectors), where=values > 0)
     # Weights that sum to zero take out a new row's own mean.
-    return Spectrum(values, vectors, centring.columns.astype(dtype), weights - weights.mean(axis=0))
-
-
-@dataclass(frozen=True)
-class _Centring:
-    """Takes the mean from each row and each column, as the blocks are read."""
-
-    rows: Array
-    columns: Array
-
-    @classmethod
-    def of(cls, K: Operand) -> "_Centring":
-        n = K.shape[0]
-
-        def sums(block: Block, start: int) -> tuple[Array, Array]:
-            check_finite(block, "X")
-            block, rows = blocks.cast(block, np.dtype(np.float64)), np.zeros(n)
-            rows[start : start + block.shape[0]] = block.sum(axis=1)
-            return rows, block.sum(axis=0)
-
-        rows, columns = K.sum_blocks(sums)
-        return cls((rows - rows.mean()) / n, columns / n)
-
-    @property
-    def offset(self) -> float:
-        return float(np.abs(self.columns).mean())
-
-    def __call__(self, block: Block, start: int) -> Block:
-        dense = blocks.to_dense(block)
-        centred = blocks.subtract(dense, self.columns, np.empty_like(dense))
-        centred -= self.rows[start : start + len(dense), None].astype(dense.dtype)
-        return centred
-
-    def adjoint(self) -> "_Centring":
-        return _Centring(self.columns, self.rows)
+    return Spectrum(values, vectors, means.astype(dtype), weights - weights.mean(axis=0))
