@@ -87,6 +87,7 @@ def test_faults_of_a_graph_are_reported():
 def test_affinities_through_landmarks_are_formed_only_when_read(seed):
     X, y = make_blobs(300, centers=30 * np.eye(2, 20), random_state=seed)
     model = SpectralClustering(2, random_state=seed).fit(X)
+    assert "affinity_matrix_" not in dir(model)
     assert len(pickled := pickle.dumps(model)) < X.nbytes / 10
     assert not hasattr(pickle.loads(pickled), "affinity_matrix_")
     assert_allclose(model.affinity_matrix_.sum(axis=1), 1, rtol=1e-5)

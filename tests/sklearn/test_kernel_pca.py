@@ -94,6 +94,16 @@ def test_null_components_are_dropped_or_zero(options, dtype, rng):
     assert_allclose(model.eigenvectors_.T @ model.eigenvectors_, np.eye(7), atol=1e-4)
 
 
+@pytest.mark.parametrize("n", [50, 1100])
+@pytest.mark.parametrize(("dtype", "gamma"), [("f4", 1e-4), ("f8", 1e-12)])
+def test_a_nearly_constant_kernel_is_linear_or_null(n, dtype, gamma, rng, seed):
+    X = (rng.standard_normal((n, 2)) * [2, 1]).astype(dtype)
+    model = KernelPCA(2, kernel="rbf", gamma=gamma, random_state=seed)
+    linear = KernelPCA(2).fit(X).eigenvalues_
+    assert_allclose(model.fit(X).eigenvalues_, 2 * gamma * linear, rtol=0.03)
+    assert not model.fit_transform(np.ones_like(X)).any()
+
+
 def test_all_components_of_a_huge_kernel_are_refused_at_once():
     with pytest.raises(ValueError, match=r"bytes.*n_components"):
         KernelPCA(kernel="rbf").fit(np.zeros((10**6, 1)))

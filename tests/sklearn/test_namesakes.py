@@ -125,6 +125,14 @@ def test_incremental_pca_has_variances_and_a_batch_size(unit, X):
     assert model.batch_size_ == 60
 
 
+def test_incremental_pca_of_wide_rows_is_exact_or_warns(rng):
+    X = rng.standard_normal((150, 4100))
+    exact = ours.PCA(3, svd_solver="full").fit(X).explained_variance_
+    assert_allclose(ours.IncrementalPCA(3).fit(X).explained_variance_, exact)
+    with pytest.warns(sl.ConvergenceWarning, match="too low"):
+        ours.IncrementalPCA(3, batch_size=10).fit(X)
+
+
 @pytest.mark.parametrize("is_wide", [False, True])
 @pytest.mark.parametrize("n_components", [3, 20])
 def test_randomized_svd_matches_scikit_learn(is_wide, n_components, X, seed):
@@ -156,6 +164,14 @@ def test_a_stored_projection_is_its_components(kind, dtype, hold, rng, seed):
     assert_allclose(model.transform(model.inverse_transform(Y)), X @ S.T, atol=1e-3)
     model.set_params(compute_inverse_components=False).fit(X)
     assert not hasattr(model, "inverse_components_")
+
+
+@pytest.mark.parametrize("kind", PROJECTIONS)
+def test_a_projection_that_overflows_is_refused(kind, seed):
+    model = kind(1, random_state=seed).fit(np.ones((1, 400), "f4"))
+    row = scipy.sparse.csr_array(model.components_).sign() * np.float32(3e38)
+    with pytest.raises(ValueError, match="overflows float32"):
+        model.transform(row)
 
 
 def test_sparse_components_are_spread_evenly(seed):

@@ -172,8 +172,9 @@ class SpectralClustering(ClusterMixin, Estimator):
         return self._affinities
 
     def __dir__(self) -> list[str]:
-        """scikit-learn's reads every attribute, which would form `affinity_matrix_`."""
-        return list(object.__dir__(self))
+        """scikit-learn's `dir` and notebook display read every attribute, and would form one."""
+        is_unformed = isinstance(self._affinities, _Unformed | None)
+        return list(set(object.__dir__(self)) - ({"affinity_matrix_"} if is_unformed else set()))
 
     def _takes_landmarks(self) -> bool:
         if self.affinity == "nearest_neighbors":

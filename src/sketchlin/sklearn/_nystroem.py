@@ -164,7 +164,7 @@ class Nystroem(Transformer):
             check_all_finite(samples)  # Above, the kernel's diagonal reads every entry.
             indices = _uniform(samples, size, seed)
             chosen = samples.take_rows(indices)
-            weights = _inverse_root(choice.kernel.against(chosen)(chosen))
+            weights = _inverse_root(choice.among(chosen))
             self._approximation = _InverseRoot(weights, samples.shape[1], choice.kernel, chosen)
         return indices, chosen
 

@@ -25,6 +25,7 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Block, Operand, blocks
 from sketchlin._operands.passes import BLOCK_ENTRIES, stack
+from sketchlin.sketches.projections.products import overflow_error
 from sketchlin.sketches.projections.project import projection_for_distances
 from sketchlin.sketches.projections.sparse import SparseProjection
 from sketchlin.sketches.projections.sparse_sections import SparseSection
@@ -216,8 +217,7 @@ class SparseRandomProjection(_StoredProjection):
         transposed = self.components_.T.tocsr().astype(samples.dtype, copy=False)
 
         def step(found: list[Block], block: Block, _: int) -> list[Block]:
-            check_finite(block, "X")
-            return [*found, block @ transposed]
+            return [*found, _checked_product(block, block @ transposed)]
 
         parts: list[Block] = samples.fold(list, step, operator.add)
         product = stack(parts) if len(parts) > 1 else parts[0]
@@ -277,10 +277,18 @@ def _fewest(block: Block) -> float:
 
 
 def _fill(components: Block, block: Block, _: int, out: Array) -> None:
+    with np.errstate(all="ignore"):
+        if isinstance(components, np.ndarray):
+            blocks.times(block, components, out)
+        elif isinstance(block, np.ndarray):
+            SparseSection(components.T).multiply(block.T, out.T, add=False)
+        else:
+            (block @ components.T).toarray(out=out)
+    _checked_product(block, out)
+
+
+def _checked_product(block: Block, product: Block) -> Block:
     check_finite(block, "X")
-    if isinstance(components, np.ndarray):
-        blocks.times(block, components, out)
-    elif isinstance(block, np.ndarray):
-        SparseSection(components.T).multiply(block.T, out.T, add=False)
-    else:
-        (block @ components.T).toarray(out=out)
+    if not np.isfinite(product if isinstance(product, np.ndarray) else product.data).all():
+        raise overflow_error("X", product.dtype)
+    return product

@@ -65,7 +65,7 @@ def kernel_affinities(samples: Operand, kernel: Any, arguments: dict[str, Any]) 
     choice = KernelChoice.of("affinity", kernel, arguments, samples)
     check_fits_in_memory("The affinity matrix", (2, n, n), "f8", remedy)
     points = blocks.cast(samples.take_rows(np.arange(n)), np.dtype(np.float64))
-    return choice.kernel.against(points)(points).astype(samples.dtype, copy=False)
+    return choice.among(points).astype(samples.dtype, copy=False)
 
 
 def eigenvectors(affinities: Matrix, count: int, tol: float, seed: Seed) -> Array:

@@ -14,7 +14,11 @@ TILE = 512
 
 
 def centred(K: Operand) -> tuple[Operand, Array]:
-    """The centred matrix, and the means of the columns of K; one pass."""
+    """The centred matrix less `offset` in every entry, and the means of K's columns; one pass.
+
+    That moves only the eigenvalue of the constant vector, from 0 to −n·offset. It keeps the norm at
+    the size at which the entries were rounded, by which the solver judges accuracy and symmetry.
+    """
     if isinstance(K, KernelOperand) and K.points.held(K.points.stored_entries) is not None:
         matrix = _CentredKernel(K)
         return matrix, matrix.centring.columns
@@ -27,13 +31,21 @@ def centred(K: Operand) -> tuple[Operand, Array]:
         return rows, block.sum(axis=0)
 
     rows, columns = K.sum_blocks(sums)
-    return K.mapped(_Centring((rows - rows.mean()) / n, columns / n)), columns / n
+    return K.mapped(_Centring.of(rows / n, columns / n)), columns / n
+
+
+def offset(means: Array) -> float:
+    return float(np.abs(means).mean())
 
 
 @dataclass(frozen=True)
 class _Centring:
     rows: Array
     columns: Array
+
+    @classmethod
+    def of(cls, row_means: Array, column_means: Array) -> "_Centring":
+        return cls(row_means - row_means.mean() + offset(column_means), column_means)
 
     def __call__(self, block: Block, start: int) -> Block:
         dense = blocks.to_dense(block)
@@ -54,7 +66,7 @@ class _CentredKernel(Operand):
         super().__init__(K.shape, K.dtype, K.tally)
         self.K = K
         means = self._uncentred_times(np.ones((K.shape[0], 1)))[:, 0] / K.shape[0]
-        self.centring = _Centring(means - means.mean(), means)
+        self.centring = _Centring.of(means, means)
 
     def read(self, start: int, stop: int) -> Block:
         return self.centring(self.K.read(start, stop), start)
@@ -68,7 +80,7 @@ class _CentredKernel(Operand):
     def times(self, Vh: Array, precision: DType | None = None, *, name: str | None = None) -> Array:
         V = (Vh - Vh.mean(axis=1, dtype=np.float64, keepdims=True)).T
         product = self._uncentred_times(V)
-        product -= product.mean(axis=0)
+        product -= product.mean(axis=0) + offset(self.centring.columns) * Vh.sum(axis=1, dtype="f8")
         return product.astype(np.result_type(self.dtype, Vh.dtype), copy=False)
 
     def _uncentred_times(self, V: Array) -> Array:

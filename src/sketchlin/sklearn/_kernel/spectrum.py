@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory
+from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, Matrix, Seed, epsilon
 from sketchlin._operands import Block, Operand, as_operand, blocks
@@ -16,7 +17,7 @@ from sketchlin.lowrank.pca import pca
 from sketchlin.lowrank.svd_result import above_rounding
 from sketchlin.sklearn._base import largest_entry_signs
 from sketchlin.sklearn._input import as_samples
-from sketchlin.sklearn._kernel.centring import TILE, centred
+from sketchlin.sklearn._kernel.centring import TILE, centred, offset
 from sketchlin.sklearn._solver import Solver
 
 #: A kernel matrix of this many entries is no larger than a strip of a greater one, and is held.
@@ -97,9 +98,12 @@ def kernel_spectrum(K: Operand, count: int | None, tol: float, seed: Seed) -> Sp
     K, means = centred(K)
     method = "auto" if count else "exact"
     values, vectors = eigh(K, count or n, which="largest", tol=tol, method=method, rng=seed)
+    restored = values + offset(means) * vectors.sum(axis=0, dtype=np.float64) ** 2
+    order = np.argsort(-restored, kind="stable")
+    values, vectors = restored[order].astype(dtype), vectors[:, order]
     # Each entry was rounded at its size before centring.
     size = float(np.abs(values).max())
-    noise = max(TIGHTEST_TOL * size, epsilon(dtype) * (size + float(np.abs(means).sum())))
+    noise = max(TIGHTEST_TOL * size, ROUNDINGS * epsilon(dtype) * (size + n * offset(means)))
     if values[-1] < -max(FLOOR * noise, epsilon(dtype) ** (1 / 3) * size):
         raise ValueError(
             f"The centred kernel has the negative eigenvalue {values[-1]:.3g} among its largest "
