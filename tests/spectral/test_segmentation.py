@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.ndimage
+from sklearn.datasets import load_sample_image
 
 import sketchlin as sl
 from tests.spectral.shapes import same_partition
@@ -133,3 +134,16 @@ def test_ten_megapixels_take_under_16_bytes_each():
 def test_bad_arguments(image, count, error, message):
     with pytest.raises(error, match=message):
         sl.segment_image(image, count)
+
+
+@pytest.mark.parametrize("name", ["china.jpg", "flower.jpg"])
+def test_no_region_of_a_photograph_is_a_sliver(seed, name):
+    labels = sl.segment_image(load_sample_image(name), 8, rng=seed)
+    assert np.bincount(labels.ravel(), minlength=8).min() > 0.01 * labels.size
+
+
+def test_a_small_object_on_a_plain_ground_is_a_region(rng, seed):
+    y, x = np.ogrid[:200, :300]
+    dot = (y - 60) ** 2 + (x - 80) ** 2 < 14**2
+    image = np.where(dot[..., None], [200, 40, 40], [90, 90, 90]) + rng.normal(0, 5, (200, 300, 3))
+    assert np.mean(sl.segment_image(image, 2, rng=seed) == dot) > 0.998

@@ -25,6 +25,10 @@ _TOUCHING_WEIGHT = 3.0
 # more than are wanted, or twice as many, and the most similar ones are joined again.
 _SPARE_REGIONS = 6
 _APART_PENALTY = 3.0
+# A sliver has less than this share of an average region's area, and of the image's. It stays only
+# if it stands out this many times more than a larger region must, as a dot on a plain ground does.
+_SLIVER_SHARES = 0.15, 0.02
+_SLIVER_PENALTY = 10.0
 
 
 def cut_regions(
@@ -101,6 +105,7 @@ def _graph(looks: Array, places: Array, areas: Array, touching: Array) -> Array:
 
 def _join_similar(regions: Array, looks: Array, areas: Array, touching: Array, count: int) -> Array:
     """Join regions by Ward's criterion, preferring those that touch, until `count` remain."""
+    least = areas.sum() * min(_SLIVER_SHARES[0] / count, _SLIVER_SHARES[1])
     while True:
         names, regions = np.unique(regions, return_inverse=True)
         if len(names) <= count:
@@ -111,6 +116,7 @@ def _join_similar(regions: Array, looks: Array, areas: Array, touching: Array, c
             1 / sizes, 1 / sizes
         )
         cost[members.T @ touching @ members == 0] *= _APART_PENALTY
+        cost[np.minimum.outer(sizes, sizes) < least] /= _SLIVER_PENALTY
         np.fill_diagonal(cost, np.inf)
         kept, joined = np.divmod(cost.argmin(), len(names))
         regions[regions == joined] = kept
