@@ -13,6 +13,7 @@ BENCHMARKS = (
     "workloads",
     "sketches",
     "kernels",
+    "graphs",
     "eigenpairs",
     "estimators",
     "large_data",
@@ -21,7 +22,7 @@ BENCHMARKS = (
     "sweep",
 )
 # Their `main` takes the text that a row's label must contain.
-SELECTABLE = ("workloads", "estimators", "sweep")
+SELECTABLE = ("workloads", "graphs", "estimators", "sweep")
 
 
 def main() -> None:

@@ -1,15 +1,11 @@
-"""Nyström features, spectral clustering and image segmentation, beside scikit-learn."""
+"""Nyström features beside scikit-learn, image segmentation and a large embedding."""
 
 import functools
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sklearn.cluster import KMeans, SpectralClustering
-from sklearn.datasets import load_digits, make_moons
+from sklearn.datasets import load_digits
 from sklearn.kernel_approximation import Nystroem
-from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 import sketchlin as sl
 from benchmarks import datasets
@@ -31,12 +27,9 @@ _SHIFTED_IMAGES = 3_300_000
 
 
 def main() -> Section:
-    section = Section("Kernels, clustering and segmentation", packages=["scikit-learn"])
-    with warnings.catch_warnings():
-        # scikit-learn warns of a disconnected graph, which is what separate clusters give.
-        warnings.filterwarnings("ignore", category=UserWarning, module="sklearn")
-        for part in (_features, _landmarks, _clustering, _agreement, _segmentation, _embedding):
-            part(section)
+    section = Section("Kernels, segmentation and embedding", packages=["scikit-learn"])
+    for part in (_features, _landmarks, _segmentation, _embedding):
+        part(section)
     return section
 
 
@@ -132,95 +125,6 @@ def _error_and_time(timing: Timing) -> str:
     error = _mean_score(timing)
     shown = format_error(error) if error < 0.01 else f"{error:.4f}"
     return f"{shown} in {format_seconds(timing.seconds)}"
-
-
-def _their_clustering(X: Array, count: int, solver: str) -> Callable[[], Any]:
-    """The sparse graph, since the dense one of 20,000 points takes minutes and 3 GB a copy."""
-    estimator = SpectralClustering(
-        count,
-        affinity="nearest_neighbors",
-        eigen_solver=solver,
-        assign_labels="cluster_qr",
-        n_jobs=-1,
-    )
-    return lambda: estimator.fit_predict(X)
-
-
-def _clustering(section: Section) -> None:
-    generator = np.random.default_rng(0)
-    blob = np.arange(_POINTS) % 10
-    blobs = generator.standard_normal((10, 50))[blob] + generator.standard_normal((_POINTS, 50))
-    fashion = datasets.fashion()[:_POINTS].astype(np.float64)
-    # ARPACK factorizes the graph, which fills in and takes minutes beyond a few dimensions.
-    inputs = {
-        "two moons": (*make_moons(_POINTS, noise=0.05, random_state=0), ("arpack", "lobpcg")),
-        "ten blobs": (blobs, blob, ("lobpcg",)),
-        "fashion": (fashion, datasets.fashion_labels()[:_POINTS], ("lobpcg",)),
-    }
-    section.heading("Clustering 20,000 points")
-    section.text("""
-        `SpectralClustering` has its fastest setting: a graph of 10 nearest neighbours found on all
-        cores, labels by `cluster_qr`, and the faster of its built-in solvers (its third, `amg`,
-        needs another package and was not run). In brackets is the adjusted Rand index against the
-        true labels, where 1 is perfect.
-    """)
-    section.table(
-        ["points", "`SpectralClustering`", "ours", "speed-up"],
-        [_clustering_row(name, *case) for name, case in inputs.items()],
-    )
-
-
-def _clustering_row(name: str, X: Array, truth: Array, solvers: tuple[str, ...]) -> list[str]:
-    count = len(np.unique(truth))
-    timings = race(
-        {"ours": lambda: sl.spectral_clustering(X, count)}
-        | {solver: _their_clustering(X, count, solver) for solver in solvers},
-        score=functools.partial(adjusted_rand_score, truth),
-        budget=5,
-    )
-    best = min(solvers, key=lambda solver: timings[solver].seconds)
-    theirs, ours = timings[best], timings["ours"]
-    ratio = theirs.seconds / ours.seconds
-    return [
-        f"{name}, {X.shape[1]} columns",
-        f"{format_seconds(theirs.seconds)} ({_mean_score(theirs):.2f}), `{best}`",
-        f"{format_seconds(ours.seconds)} ({_mean_score(ours):.2f})",
-        format_ratio(ratio),
-    ]
-
-
-def _agreement(section: Section) -> None:
-    fashion = datasets.fashion()[-10_000:].astype(np.float64), datasets.fashion_labels()[-10_000:]
-    inputs = {"digits": load_digits(return_X_y=True), "fashion": fashion}
-    section.heading("Agreement with the labels")
-    section.text("""
-        Ten clusters of raw pixels: the adjusted Rand index, the normalised mutual information and
-        the time. Scores are means over up to five runs.
-    """)
-    section.table(
-        ["images", "ours", "`SpectralClustering`", "`KMeans`"],
-        [_agreement_row(name, *case) for name, case in inputs.items()],
-    )
-
-
-def _agreement_row(name: str, X: Array, truth: Array) -> list[str]:
-    timings = race(
-        {
-            "ours": lambda: sl.spectral_clustering(X, 10),
-            "spectral": _their_clustering(X, 10, "lobpcg"),
-            "k-means": lambda: KMeans(10).fit_predict(X),
-        },
-        score=lambda labels: (
-            adjusted_rand_score(truth, labels),
-            normalized_mutual_info_score(truth, labels),
-        ),
-        budget=3,
-    )
-    cells = []
-    for timing in timings.values():
-        rand_index, information = _mean_score(timing)
-        cells.append(f"{rand_index:.2f}, {information:.2f}, {format_seconds(timing.seconds)}")
-    return [f"{name}, {len(X):,}", *cells]
 
 
 def _segmentation(section: Section) -> None:

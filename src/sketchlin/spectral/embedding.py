@@ -122,8 +122,8 @@ def spectral_embedding(
     n_neighbors : int, default 15
         With "neighbors": how many other points each is linked to, less than n.
     size : int, optional
-        The number of landmarks; more resolve finer structure. By default 256 for up to 16 columns
-        and 512 for more, and at least ``8 * rank``. At most n are used.
+        The number of landmarks; more resolve finer structure. By default ``128 * (rank + 1)``
+        up to 512, or 512 beyond 16 columns, and at least ``8 * rank``. At most n are used.
     gamma : float, optional
         By default each point is linked to its few nearest landmarks, so the bandwidth follows the
         local density and the units of `X` do not matter. With `gamma`, the affinity is
