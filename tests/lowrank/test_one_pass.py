@@ -35,14 +35,15 @@ def test_a_stream_gives_the_result_of_the_array(rng, width, dtype, options):
 
 
 def test_a_very_wide_stream_reports_a_bound_that_holds(rng):
-    X = (normal(rng, (150, 150)) / np.arange(1, 151)) @ normal(rng, (150, 4200)) + 100
-    exact = np.linalg.svdvals(X - X.mean(axis=0))[:3] ** 2 / 149
+    X = (normal(rng, (700, 150)) / np.arange(1, 151)) @ normal(rng, (150, 4200)) + 100
+    centred = X - X.mean(axis=0)
+    exact = np.linalg.eigvalsh(centred @ centred.T)[:-4:-1] / 699
     with pytest.warns(sl.ConvergenceWarning, match="One pass"):
-        result = sl.pca(batches(X, rng), 3, oversample=7)
+        result = sl.pca(np.split(X, 7), 3, oversample=7)
     assert result.method == "frequent_directions" and not result.converged
     shortfall = exact - result.explained_variance
     assert (shortfall > 0).all() and (shortfall <= result.error_bound * (1 + 1e-9)).all()
-    assert sl.pca(batches(X, rng), 3, tol=0.05).converged
+    assert sl.pca(np.split(X, 7), 3, tol=0.05).converged
 
 
 def test_csv_chunks(rng):
@@ -78,7 +79,7 @@ def test_a_refused_block_changes_nothing(rng):
 
 
 def test_methods_of_several_passes_name_the_one_pass_choice():
-    for call in (sl.svd, sl.eigh, lambda *args: sl.PowerPCA(1).fit(args[0])):
+    for call in (sl.eigh, lambda *args: sl.PowerPCA(1).fit(args[0])):
         with pytest.raises(TypeError, match=r"several passes.*FrequentDirections"):
             call(iter([np.eye(2)]), 1)
     with pytest.raises(ValueError, match="no rows"):

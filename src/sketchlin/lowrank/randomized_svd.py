@@ -6,11 +6,12 @@ import numpy as np
 
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed
-from sketchlin._operands import as_operand, show_progress
+from sketchlin._operands import as_operand, is_stream, show_progress
 from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.options import check_goal, check_options
 from sketchlin.lowrank.decomposition import decompose
 from sketchlin.lowrank.fitted import DecompositionSketch
+from sketchlin.lowrank.streams.svd import svd_of_stream
 from sketchlin.lowrank.svd_result import SVDResult
 from sketchlin.sketches.projections.project import Projection
 
@@ -32,9 +33,12 @@ def svd(
 
     Parameters
     ----------
-    A : matrix of shape (n, d)
+    A : matrix of shape (n, d), or an iterable of row blocks
         An array, a SciPy sparse matrix, a `LinearOperator`, a DataFrame, a `KernelMatrix`, an
-        array on disk or a Dask array; real or complex. Single precision is kept.
+        array on disk or a Dask array; real or complex. Single precision is kept. An iterable of
+        dense or sparse blocks is read once, keeping ``max(64, 4 * rank)`` directions, or
+        ``rank + oversample``. The values may then be low, and it warns unless they are sure to be
+        within `tol`; the result's `error` is that of the factors returned.
     rank : int, optional
         How many triplets to find, from 1 to min(n, d).
     error : float, optional
@@ -81,8 +85,10 @@ def svd(
     goal = check_goal(rank, "error", error)
     options = check_options(tol, method, power_iterations, oversample, sketch)
     rng = check_rng(rng)
-    operand = as_operand(A)
     with show_progress(progress, "svd"):
+        if is_stream(A):
+            return svd_of_stream(A, goal, options, rng)
+        operand = as_operand(A)
         found = decompose(Standardization(operand, "A"), goal, options, rng)
     report = found.error, found.converged, found.method, operand.tally.passes
     return SVDResult(found.U, found.s, found.Vh, *report)

@@ -1,43 +1,61 @@
 """Three one-pass summaries of AᴴA, for rows of small, medium and great width."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.small import adjoint, descending_eigh, partial_eigh, thin_svd, triangle
 from sketchlin._linalg.types import Array, epsilon
-from sketchlin._operands import blocks
+from sketchlin._operands import Block, Operand, blocks
+from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin._solvers.accuracy import GRAM_NOISE, Goal
+from sketchlin.lowrank.streams.intake import whole_blocks
+from sketchlin.lowrank.streams.leading import RESOLVED
+from sketchlin.lowrank.streams.truncation import Truncation
 from sketchlin.sketches.frequent_directions import FrequentDirections
 
 _WIDEST_TRIANGLE = 128
 _WIDEST_GRAM = 4096
 # Rows gathered before an update, whose cost for one row is hardly less than for this many.
 _BATCH = 256
-# A squared value this many times its error is good to the default tolerance.
-_RESOLVED = 1e4
 
 
-class Scatter(Protocol):
-    method: str
+class Factor(NamedTuple):
+    B: Array
+    #: How far B's squared singular values may be off: one bound, or each's.
+    errors: Array | float
+    #: ‖A‖_F² − ‖B‖_F², if it is known without that subtraction.
+    rest: float | None = None
 
-    def update(self, rows: Array) -> None: ...
 
-    def factor(self, spread: Array, goal: Goal) -> tuple[Array, Array | float]:
-        """B for A's columns over `spread`, and its squared values' errors: one bound, or each's."""
+class Scatter(ABC):
+    method = "exact"
+
+    def blocks_of(self, operand: Operand) -> Iterator[Block]:
+        """A batch, in the blocks that suit `update`."""
+        for block, _ in operand.blocks(rows=max(32, 4 * BLOCK_ENTRIES // operand.shape[1])):
+            yield blocks.to_dense(block)
+
+    @abstractmethod
+    def update(self, rows: Array) -> None:
+        """Add rows in double precision, which nothing will write to."""
+
+    @abstractmethod
+    def factor(self, spread: Array, goal: Goal, total: float) -> Factor:
+        """Enough of a B for A's columns over `spread`, whose squares add up to `total`."""
 
 
 def scatter_for(width: int, size: int | None, *, by_qr: bool) -> Scatter:
     if width <= _WIDEST_TRIANGLE or by_qr:
         return _Triangle(width)
-    return _GramSum(width) if width <= _WIDEST_GRAM or size is None else _Sketched(size)
+    return _GramSum(width) if width <= _WIDEST_GRAM else Truncated(width, size or width)
 
 
-class _Triangle:
+class _Triangle(Scatter):
     """The R of a QR factorization, which resolves even the smallest values."""
-
-    method = "exact"
 
     def __init__(self, width: int) -> None:
         check_fits_in_memory("The R factor", (4, width, width), float, "use method='auto'")
@@ -48,13 +66,11 @@ class _Triangle:
         is_full = len(stacked) > max(_BATCH, 2 * stacked.shape[1])
         self.rows = triangle(stacked) if is_full else stacked
 
-    def factor(self, spread: Array, goal: Goal) -> tuple[Array, float]:
-        return self.rows / spread, 0.0
+    def factor(self, spread: Array, goal: Goal, total: float) -> Factor:
+        return Factor(self.rows / spread, 0.0, 0.0)
 
 
-class _GramSum:
-    method = "exact"
-
+class _GramSum(Scatter):
     def __init__(self, width: int) -> None:
         check_fits_in_memory("The Gram matrix", (3, width, width), float, "use method='auto'")
         self.sum: Array | None = None
@@ -70,14 +86,15 @@ class _GramSum:
     def _plus(self, rows: Array) -> Array:
         return blocks.gram(rows) if self.sum is None else self.sum + blocks.gram(rows)
 
-    def factor(self, spread: Array, goal: Goal) -> tuple[Array, Array | float]:
+    def factor(self, spread: Array, goal: Goal, total: float) -> Factor:
         if self.sum is None:
-            return self.waiting / spread, 0.0
+            return Factor(self.waiting / spread, 0.0, 0.0)
         gram = self._plus(self.waiting) / spread / spread[:, None]
         B, error = _root(*partial_eigh(gram, goal.rank if goal.tail_share is None else None))
         squares = np.vecdot(B, B).real
         last = goal.rank_for(squares, float(gram.trace().real), len(B)) - 1
-        return (B, error) if squares[last] >= _RESOLVED * error else _root_by_column(gram)
+        is_resolved = squares[last] >= RESOLVED * error
+        return Factor(B, error) if is_resolved else Factor(*_root_by_column(gram))
 
 
 def _root(values: Array, vectors: Array) -> tuple[Array, float]:
@@ -98,14 +115,34 @@ def _root_by_column(gram: Array) -> tuple[Array, Array]:
     return s[:, None] * Vh, errors
 
 
-class _Sketched:
+class Truncated(Scatter):
+    """The leading directions, with spares. It alone takes sparse blocks."""
+
     method = "frequent_directions"
 
-    def __init__(self, size: int) -> None:
-        self.sketch = FrequentDirections(size)
+    def __init__(self, width: int, size: int) -> None:
+        self.rows = Truncation(min(size, width), np.empty((0, width)))
+
+    def blocks_of(self, operand: Operand) -> Iterator[Block]:
+        return whole_blocks(operand, self.rows.size)
+
+    def update(self, *rows: Block) -> None:
+        self.rows = self.rows.extended(*rows)
+
+    def factor(self, spread: Array, goal: Goal, total: float) -> Factor:
+        found = self.rows.answer(goal, total, spread if (spread != 1).any() else None)
+        return Factor(found.B, found.errors, found.rest)
+
+
+class _Sketched(Scatter):
+    """What released pickles hold in place of `Truncated`. Their streams go on as they began."""
+
+    method = "frequent_directions"
+    sketch: FrequentDirections
 
     def update(self, rows: Array) -> None:
         self.sketch.update(rows)
 
-    def factor(self, spread: Array, goal: Goal) -> tuple[Array, float]:
-        return self.sketch.matrix / spread, self.sketch.error_bound / float(spread.min()) ** 2
+    def factor(self, spread: Array, goal: Goal, total: float) -> Factor:
+        bound = self.sketch.error_bound / float(spread.min()) ** 2
+        return Factor(self.sketch.matrix / spread, bound, None if bound else 0.0)

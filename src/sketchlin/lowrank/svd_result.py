@@ -36,7 +36,8 @@ class SVDResult(Summarized):
     converged : bool
         Whether every singular value was found to be within `tol`.
     method : str
-        The method that gave the result: "krylov", "power" or "exact".
+        The method that gave the result: "krylov", "power" or "exact"; for a stream,
+        "frequent_directions".
     passes : int
         How often the data was read.
     """

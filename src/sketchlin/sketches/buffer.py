@@ -4,6 +4,7 @@ import functools
 import math
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -18,10 +19,14 @@ from sketchlin.sketches.projections.sections import without_empty_columns
 
 # Sparse rows fuller than this are multiplied faster as dense ones.
 _DENSE_FROM = 0.05
-# A shrink's rounding error, in units of epsilon times the largest squared singular value.
-_ROUNDING = 16
+#: A shrink's rounding error, in units of epsilon times the largest squared singular value.
+ROUNDING = 16
 # Below this many multiplications, BLAS threads slow a shrink down.
 _THREADED_WORK = 10**8
+
+
+def stays_sparse(block: Block) -> bool:
+    return not isinstance(block, np.ndarray) and block.nnz < _DENSE_FROM * math.prod(block.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +48,7 @@ class Buffer:
     loss: float = 0.0
 
     @classmethod
-    def empty(cls, size: int, alpha: float, width: int, dtype: DType) -> "Buffer":
+    def empty(cls, size: int, alpha: float, width: int, dtype: DType) -> Self:
         return cls(size, alpha, dtype, np.empty((0, width), double_dtype(dtype)))
 
     @property
@@ -52,14 +57,13 @@ class Buffer:
 
     def extended(self, block: Block) -> "Buffer":
         """With finite rows added; they are copied."""
-        width, sparse = block.shape[1], not isinstance(block, np.ndarray)
-        stays_sparse = sparse and block.nnz < _DENSE_FROM * block.shape[0] * width
-        capacity = self.size + self._spare_rows(stays_sparse)
+        sparse = stays_sparse(block)
+        capacity = self.size + self._spare_rows(sparse)
         buffer = replace(self, dtype=np.result_type(self.dtype, block.dtype))
         low = 0
         while low < block.shape[0]:
             high = low + max(1, capacity - buffer.shape[0])
-            part = block[low:high] if stays_sparse else blocks.to_dense(block[low:high])
+            part = block[low:high] if sparse else blocks.to_dense(block[low:high])
             part = part.astype(double_dtype(buffer.dtype))
             buffer = replace(buffer, pending=(*buffer.pending, part))
             if buffer.shape[0] >= capacity:
@@ -74,14 +78,13 @@ class Buffer:
             buffer = buffer.extended(block)
         return replace(buffer, dtype=dtype, loss=math.hypot(buffer.loss, other.loss))
 
-    def with_gram(self, gram: Array, dtype: DType) -> "Buffer":
-        """With rows added that are known by their Gram matrix, whose scale must be moderate."""
-        rows = self._dense_rows()
-        values, vectors = descending_eigh(gram + blocks.gram(rows))
+    def with_gram(self, gram: Array, dtype: DType, count: int) -> "Buffer":
+        """With `count` rows that are known by their Gram matrix, whose scale must be moderate."""
+        values, vectors = descending_eigh(sum(map(blocks.gram, (self.kept, *self.pending)), gram))
         remaining, loss = self._shrink_values(values)
         kept = np.sqrt(remaining)[:, None] * adjoint(vectors[:, : len(remaining)])
         dtype = np.result_type(self.dtype, dtype)
-        return Buffer(self.size, self.alpha, dtype, kept, (), math.hypot(self.loss, loss))
+        return replace(self, dtype=dtype, kept=kept, pending=(), loss=math.hypot(self.loss, loss))
 
     @functools.cached_property
     def settled(self) -> "Buffer":
@@ -98,7 +101,7 @@ class Buffer:
     def _dense_rows(self) -> Array:
         return np.concatenate([self.kept, *map(blocks.to_dense, self.pending)])
 
-    def _shrunk(self) -> "Buffer":
+    def _shrunk(self) -> Self:
         rows, width = self.shape
         is_small = rows * min(rows, width) * width < _THREADED_WORK
         with single_threaded_blas() if is_small else nullcontext(), np.errstate(all="ignore"):
@@ -136,7 +139,7 @@ class Buffer:
         cut = max(float(values[self.size]), 0.0)
         remaining = values[: self.size].copy()
         remaining[self.size - math.ceil(self.alpha * self.size) :] -= cut
-        rounding = _ROUNDING * epsilon(values.dtype) * max(float(values[0]), 0.0)
+        rounding = ROUNDING * epsilon(values.dtype) * max(float(values[0]), 0.0)
         return remaining[remaining > 0], math.sqrt(cut + rounding)
 
 

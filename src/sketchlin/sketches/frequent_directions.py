@@ -1,15 +1,19 @@
-"""Frequent Directions: the deterministic streaming sketch."""
+"""Frequent Directions: the streaming sketch with a certificate."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_real
-from sketchlin._linalg.types import Array, double_dtype, epsilon
+from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_flag, check_real
+from sketchlin._linalg.seeds import check_rng
+from sketchlin._linalg.streams import RandomStream
+from sketchlin._linalg.types import Array, DType, Seed, double_dtype, epsilon
 from sketchlin._operands import Block, Operand, blocks
 from sketchlin._operands.views.rescaled import is_moderate
 from sketchlin.sketches.buffer import Buffer
 from sketchlin.sketches.projections.products import overflow_error
+from sketchlin.sketches.randomized_buffer import RandomizedBuffer
 from sketchlin.sketches.streaming import Commit, StreamingBase
 
 # Up to this many columns for each row of the sketch, a Gram matrix is the faster buffer.
@@ -19,7 +23,7 @@ _GRAM_WIDTH_RANGE = 2**10, 2**12
 
 
 class FrequentDirections(StreamingBase):
-    """A deterministic sketch with a certificate, and the most accurate for its size.
+    """A sketch with a certificate, and the most accurate for its size. Deterministic by default.
 
     Rows collect in a buffer. When it fills, the first discarded squared singular value is
     subtracted from those kept. For every unit vector x and every k below ``alpha * size``::
@@ -34,6 +38,13 @@ class FrequentDirections(StreamingBase):
     alpha : float in (0, 1]
         The share of the kept values, counted from the smallest, that shrink. Less than 1 weakens
         the worst case, but spares the leading values and is usually more accurate; try 0.2.
+    randomized : bool, default False
+        For wide sparse rows: reduce a long buffer of them by a randomized SVD. A row then costs
+        in proportion to ``size * (size + its non-zeros)``, whatever the width. The guarantee holds
+        with ``alpha * size / 2`` in place of ``alpha * size``, except with probability 1e-14 for
+        each reduction. There are fewer of those than rows.
+    rng : None, int, SeedSequence, Generator or RandomState
+        The source of randomness, if `randomized`. Shards that will merge may share a seed.
 
     Notes
     -----
@@ -53,9 +64,22 @@ class FrequentDirections(StreamingBase):
     True
     """
 
-    def __init__(self, size: int, *, alpha: float = 1.0) -> None:
+    #: None if the sketch is deterministic.
+    _stream: RandomStream | None = None
+
+    def __init__(
+        self, size: int, *, alpha: float = 1.0, randomized: bool = False, rng: Seed = None
+    ) -> None:
         self._alpha = check_real("alpha", alpha, high=1, include_high=True)
         super().__init__(size)
+        rng = check_rng(rng)
+        if check_flag("randomized", randomized):
+            self._stream = RandomStream.from_rng(rng)
+
+    @property
+    def randomized(self) -> bool:
+        """Whether sparse rows are reduced by a randomized SVD."""
+        return self._stream is not None
 
     @property
     def alpha(self) -> float:
@@ -64,9 +88,10 @@ class FrequentDirections(StreamingBase):
 
     @property
     def error_bound(self) -> float:
-        """A certain upper bound on ‖AᴴA − BᴴB‖₂, known without reading A again.
+        """An upper bound on ‖AᴴA − BᴴB‖₂, known without reading A again.
 
         Unlike `error`, it is not divided by ‖A‖_F². It is 0 while the sketch is exact to rounding.
+        It is certain, unless the sketch is `randomized`.
         """
         if self._state is None or not self._state.settled.loss:
             return 0.0
@@ -76,7 +101,13 @@ class FrequentDirections(StreamingBase):
         return buffer.loss * buffer.loss + rounding
 
     def _options(self) -> dict[str, Any]:
-        return {"size": self.size, "alpha": self.alpha}
+        return {"size": self.size, "alpha": self.alpha, "randomized": self.randomized}
+
+    def _empty_buffer(self, width: int, dtype: DType) -> Buffer:
+        if self._stream is None:
+            return Buffer.empty(self.size, self.alpha, width, dtype)
+        empty = RandomizedBuffer.empty(self.size, self.alpha, width, dtype)
+        return replace(empty, key=self._stream.key)
 
     def _matrix(self) -> Array:
         buffer: Buffer = self._state.settled
@@ -87,7 +118,7 @@ class FrequentDirections(StreamingBase):
         return B
 
     def _prepare(self, operand: Operand, start: int, name: str) -> Commit:
-        empty = Buffer.empty(self.size, self.alpha, operand.shape[1], operand.dtype)
+        empty = self._empty_buffer(operand.shape[1], operand.dtype)
         if self.n_rows < (most := min(self.size, operand.shape[1])):  # B is still growing.
             # A shrink, and a read of B, hold the kept rows twice.
             shape = 2, min(most, self.n_rows + operand.shape[0]), operand.shape[1]
@@ -99,6 +130,8 @@ class FrequentDirections(StreamingBase):
 
     def _merged(self, state: Buffer) -> Buffer:
         before: Buffer | None = self._state
+        if before is None and self.randomized:  # Later steps must follow this sketch's own seed.
+            before = self._empty_buffer(state.shape[1], state.dtype)
         return state if before is None else before.merged(state)
 
 
@@ -107,7 +140,7 @@ def _add_by_rows(before: Buffer, empty: Buffer, operand: Operand, name: str) -> 
         check_finite(block, name)
         return (buffer if start else before).extended(block)
 
-    return operand.fold(lambda: empty, step, Buffer.merged)
+    return operand.fold(lambda: empty, step, type(empty).merged)
 
 
 def _add_by_gram(before: Buffer, operand: Operand) -> Buffer | None:
@@ -121,7 +154,7 @@ def _add_by_gram(before: Buffer, operand: Operand) -> Buffer | None:
         held = sum(map(blocks.squared_norm, (before.kept, *before.pending)))
         if not is_moderate(gram.trace().real + held, gram.dtype):
             return None
-    return before.with_gram(gram, operand.dtype)
+    return before.with_gram(gram, operand.dtype, n)
 
 
 def _double_gram(block: Block, start: int) -> Array:

@@ -1,5 +1,6 @@
 """What a file holds for the samplers, the projections and Frequent Directions."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from fractions import Fraction
@@ -21,6 +22,7 @@ from sketchlin.sketches import (
 )
 from sketchlin.sketches.buffer import Buffer
 from sketchlin.sketches.coverage import Coverage
+from sketchlin.sketches.randomized_buffer import RandomizedBuffer
 from sketchlin.sketches.sampling.pool import Pool
 from sketchlin.storage.fields import (
     COUNT,
@@ -37,6 +39,7 @@ from sketchlin.storage.fields import (
     names_of,
     optional,
     rows_of,
+    since,
 )
 
 _DOUBLE = ("float64", "complex128")
@@ -60,9 +63,7 @@ def _schema(
 
 
 def _export(sketch: Any) -> dict[str, Any]:
-    fields = {}
-    if hasattr(sketch, "_stream"):
-        fields["key"] = sketch._stream.key
+    fields: dict[str, Any] = {"key": None if sketch._stream is None else sketch._stream.key}
     if hasattr(sketch, "_coverage"):
         fields["coverage"] = sketch._coverage.spans
     return fields
@@ -120,7 +121,10 @@ def _export_buffer(buffer: Buffer) -> dict[str, Any]:
 def _restore_buffer(sketch: FrequentDirections, stored: dict[str, Any]) -> Buffer:
     kept, pending, loss = stored["kept"], stored["pending"], stored["loss"]
     dtype = _checked_dtype(stored["dtype"], kept, *pending)
-    buffer = Buffer(sketch.size, sketch.alpha, dtype, kept, pending, loss)
+    empty = sketch._empty_buffer(kept.shape[1], dtype)
+    buffer = dataclasses.replace(empty, kept=kept, pending=pending, loss=loss)
+    if isinstance(buffer, RandomizedBuffer):
+        buffer = dataclasses.replace(buffer, seen=sketch.n_rows)
     if len(kept) > sketch.size or buffer.shape[0] > sketch.n_rows or not loss >= 0:
         raise ValueError(f"the buffer does not match size={sketch.size} and n_rows={sketch.n_rows}")
     return buffer
@@ -190,5 +194,11 @@ SKETCHES = (
         RowSampler, {"weights": TEXT, "scheme": TEXT}, _SEEDED_STREAM, Record(_POOL), _restore_pool
     ),
     _schema(LeverageSampler, {"rank": optional(COUNT)}, _SEEDED, Record(_POOL), _restore_pool),
-    _schema(FrequentDirections, {"alpha": NUMBER}, {}, Record(_BUFFER), _restore_buffer),
+    _schema(
+        FrequentDirections,
+        {"alpha": NUMBER},
+        {"key": since(2, COUNT)},
+        Record(_BUFFER, dataclasses.replace(_BUFFER, cls=RandomizedBuffer)),
+        _restore_buffer,
+    ),
 )

@@ -1,0 +1,136 @@
+"""What `svd` and `pca` of a stream share: checking each block, and judging the answer."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sketchlin._linalg.checks import warn_not_converged
+from sketchlin._linalg.types import Array, DType, Matrix, epsilon
+from sketchlin._operands import Block, Operand, as_operand, blocks
+from sketchlin._operands.columns import check_same_columns, known_names
+from sketchlin._operands.views.rescaled import largest_entry, unit_exponent
+from sketchlin._solvers.accuracy import FLOOR, Goal, Tolerance
+from sketchlin._solvers.options import Options
+from sketchlin.sketches.stack import is_dense
+
+#: The size of a summary when the rank is not known beforehand.
+SKETCH_SIZE = 256
+# Entries within this many powers of two of 1 are left as they are.
+_MODERATE = 100
+# Later rows may be this many powers of two above the first ones before their squares overflow.
+_HEADROOM = 400
+# A batch of up to this many entries is copied and weighed as a whole.
+_WHOLE_BATCH = 2**25
+
+
+def default_size(goal: Goal) -> int:
+    """The number of directions that summarise very wide rows, unless the user sets one."""
+    return SKETCH_SIZE if goal.tail_share is not None else max(64, 4 * goal.rank)
+
+
+def size_for(goal: Goal, options: Options, name: str) -> int:
+    """The same for a call's options, which must suit one pass."""
+    is_iterative = options.method in ("krylov", "power") or options.power_iterations is not None
+    if is_iterative or not options.is_gaussian:
+        raise TypeError(
+            f"{name} is a stream of blocks, but the power and Krylov methods need several passes. "
+            "Pass an array; or, for one pass, use svd or pca with the default method, or "
+            "FrequentDirections."
+        )
+    if options.oversample is None:
+        return default_size(goal)
+    return options.oversample + (goal.rank if goal.tail_share is None else SKETCH_SIZE)
+
+
+class Intake(ABC):
+    """Checks the blocks of a stream, and finds the power of two that keeps its squares in range."""
+
+    #: What messages call the stream.
+    name = "X"
+
+    def __init__(self) -> None:
+        self.n_rows = 0
+        self.dtype: DType = np.dtype(np.float32)
+        self.column_names: tuple[str, ...] | None = None
+        self._exponent: int | None = None
+
+    def update(self, rows: Matrix) -> None:
+        """Add one row or a block. A refused block changes nothing."""
+        operand = as_operand(rows, self.name, batch=True)
+        if self.n_rows:
+            check_same_columns(operand, self.width, self.column_names, f"A block of {self.name}")
+        if operand.shape[0] == 0:
+            return
+        exponent = self._checked_exponent(operand)
+        if not self.n_rows:
+            self._start(operand.shape[1])
+        self._exponent = exponent
+        self.column_names = known_names(self.column_names, operand.column_names)
+        self.dtype = np.result_type(self.dtype, operand.dtype)
+        self._read(operand)
+
+    @property
+    @abstractmethod
+    def width(self) -> int: ...
+
+    @abstractmethod
+    def _start(self, width: int) -> None: ...
+
+    @abstractmethod
+    def _read(self, operand: Operand) -> None: ...
+
+    def _checked_exponent(self, operand: Operand) -> int | None:
+        """The first entries fix the scale of all sums. Refuses NaN."""
+        largest = max(self._magnitude(block) for block, _ in operand.blocks())
+        if not largest:
+            return self._exponent
+        exponent = unit_exponent(largest)
+        if self._exponent is None:
+            return exponent if abs(exponent) > _MODERATE else 0
+        if self._exponent - exponent > _HEADROOM:
+            raise ValueError(
+                f"A block of {self.name} has an entry of {largest:g}, too far above the earlier "
+                f"ones for one pass; pass {self.name} as an array, or put its largest rows first."
+            )
+        return self._exponent
+
+    def _magnitude(self, block: Block) -> float:
+        """The largest entry; or the norm, which is quicker, if that shows it to be moderate."""
+        with np.errstate(all="ignore"):
+            norm = math.sqrt(blocks.squared_norm(block))
+        is_moderate = not self._exponent and 2.0 ** -(_MODERATE / 2) < norm < 2.0 ** (_MODERATE / 2)
+        return norm if is_moderate else largest_entry(block, self.name)
+
+    def _is_converged(self, s: Array, errors: Array | float, tol: float) -> bool:
+        """Whether these bounds on the errors of the squares show `s` to be within `tol`."""
+        eps = epsilon(self.dtype)
+        slack = Tolerance(tol, eps).slack(s**2, s[0] ** 2)
+        return bool(tol >= eps and (np.resize(errors, len(s)) <= slack).all())
+
+    def _attainable(self, goal: Goal, of_sums: float = 0.0) -> Goal:
+        """Let a goal leave out what is only rounding: that of the data, and that of any sums."""
+        if goal.tail_share is None:
+            return goal
+        rounding = (FLOOR * epsilon(self.dtype)) ** 2 + of_sums
+        return replace(goal, tail_share=goal.tail_share + rounding)
+
+    def _warn_short(self, rank: int, share: float) -> None:
+        warn_not_converged(
+            f"One pass found {rank} components, which leave out a share of {share:.3g} of the sum "
+            "of squares: they explain less than was asked for. Keep more directions (oversample, "
+            f"or an estimator's size), or pass {self.name} as an array."
+        )
+
+
+def whole_blocks(operand: Operand, size: int) -> Iterator[Block]:
+    """The batch in as few blocks as memory allows; sparse ones are dense if that is faster."""
+    most = max(_WHOLE_BATCH, 2 * size * operand.shape[1])
+    rows = most // max(operand.row_entries, size)
+    whole = operand.held(most) if operand.shape[0] <= rows else None
+    for block, _ in operand.blocks(rows=rows) if whole is None else [(whole, 0)]:
+        fits = not is_dense(block) and math.prod(block.shape) <= most
+        is_full = fits and blocks.is_worth_densifying(block.nnz, block.shape)
+        yield block.toarray() if is_full else block

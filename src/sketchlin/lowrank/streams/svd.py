@@ -1,0 +1,89 @@
+"""The SVD of rows that can be read only once."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_fits_in_memory, warn_not_converged
+from sketchlin._linalg.small import conjugate, sign_factors, thin_svd
+from sketchlin._linalg.streams import RandomStream
+from sketchlin._linalg.types import Matrix, Seed, double_dtype
+from sketchlin._operands import Operand, blocks
+from sketchlin._operands.progress import read_stream
+from sketchlin._operands.views.rescaled import rescaled
+from sketchlin._solvers.accuracy import Goal
+from sketchlin._solvers.options import Options, check_rank_fits
+from sketchlin.lowrank.decomposition import in_input_units
+from sketchlin.lowrank.streams.intake import Intake, size_for, whole_blocks
+from sketchlin.lowrank.streams.truncation import Truncation
+from sketchlin.lowrank.svd_result import SVDResult
+
+
+class OnePassSVD(Intake):
+    """Keeps orthonormal columns Q, as a product of small factors, and QᴴA.
+
+    So the answer is a projection of A, and what the cuts discard adds up to its error exactly.
+    With `size` None, it discards nothing.
+    """
+
+    name = "A"
+
+    def __init__(self, size: int | None, rng: Seed) -> None:
+        super().__init__()
+        self._size, self._key = size, RandomStream.from_rng(rng).key
+        self._total = 0.0
+
+    @property
+    def width(self) -> int:
+        return int(self._rows.kept.shape[1])
+
+    def _start(self, width: int) -> None:
+        size = min(self._size or width, width)
+        self._rows = Truncation(size, np.empty((0, width)), key=self._key, mixings=())
+
+    def _read(self, operand: Operand) -> None:
+        size, dtype = self._rows.size, double_dtype(self.dtype)
+        count = self.n_rows + operand.shape[0]
+        remedy = "ask for a smaller rank, or do without U: use pca with center=False"
+        check_fits_in_memory("The left vectors", (count, min(size, count)), dtype, remedy)
+        for block in whole_blocks(operand, size):
+            # A copy, as a reader may fill the same memory with its next block.
+            own = rescaled(block.astype(dtype), self._exponent or 0)
+            self._rows = self._rows.extended(own)
+            self._total += blocks.squared_norm(own)
+            self.n_rows += own.shape[0]
+
+    def result(self, goal: Goal, options: Options) -> SVDResult:
+        shape, total = (self.n_rows, self.width), self._total
+        check_rank_fits(goal, shape, options)
+        goal = self._attainable(goal)
+        found = self._rows.answer(goal, total)
+        left, s, Vh = thin_svd(found.B)
+        signs = sign_factors(Vh)
+        U = np.empty((self.n_rows, len(s)), self.dtype)
+        self._rows.left_vectors(found.W @ (left * conjugate(signs)), U)
+
+        errors, exponent = found.errors, self._exponent or 0
+        share = found.rest / (total or 1.0)
+        is_enough = goal.tail_share is None or share <= goal.tail_share
+        converged = is_enough and self._is_converged(s, errors, options.tol or 0.0)
+        if not is_enough:
+            self._warn_short(len(s), share)
+        elif not converged:
+            gap = np.max(np.sqrt(s**2 + errors) - s)
+            warn_not_converged(
+                f"One pass could not show that tol={options.tol:g} is met: each singular value is "
+                f"too low by at most {np.ldexp(gap, -exponent):.3g}. Raise tol or oversample, or "
+                "pass A as an array."
+            )
+        values = in_input_units(s, exponent, self.dtype, self.name)
+        Vh = (Vh * signs[:, None]).astype(self.dtype, order="C")
+        return SVDResult(U, values, Vh, math.sqrt(share), converged, "frequent_directions", 1)
+
+
+def svd_of_stream(stream: Iterable[Matrix], goal: Goal, options: Options, rng: Seed) -> SVDResult:
+    size = size_for(goal, options, "A")
+    summary = OnePassSVD(None if options.method == "exact" else size, rng)
+    read_stream(stream, summary, "A")
+    return summary.result(goal, options)

@@ -1,0 +1,125 @@
+"""The incremental SVD: Frequent Directions that cuts off its small values, and shrinks none."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_fits_in_memory
+from sketchlin._linalg.types import Array
+from sketchlin._operands import Block, blocks
+from sketchlin._operands.blocks import ShiftedSparse
+from sketchlin._solvers.accuracy import Goal
+from sketchlin.lowrank.streams.leading import Leading, leading
+from sketchlin.sketches.stack import Stack, appended, is_dense, sparse_load
+
+# Dense rows wait until they are this many, or have this many entries. More rows in a cut lose less.
+_DENSE_ROWS, _DENSE_ENTRIES = 512, 2**22
+# Where it must iterate: the tolerance for the last spare direction of a cut, and the range of that
+# for an answer, which need not be far finer than what the cuts have lost.
+_CUT_TOL, _ANSWER_TOLS = 3e-2, (1e-7, 1e-4)
+
+
+@dataclass(frozen=True, eq=False)
+class Truncation:
+    """Rows M with 0 ⪯ AᴴA − MᴴM ⪯ `loss`. It never changes: each step returns a new one.
+
+    A cut comes only when a full buffer is given more, so a batch is always weighed as a whole.
+    """
+
+    size: int
+    #: What the last cut left: at most `size` dense rows.
+    kept: Array
+    #: Blocks that came since, in double precision.
+    pending: tuple[Block, ...] = ()
+    #: The sum over the cuts of the first discarded squared singular value, and of all of them.
+    loss: float = 0.0
+    dropped: float = 0.0
+    #: These two seed an iteration.
+    key: int = 0
+    cuts: int = 0
+    #: If not None, the W of each cut. Their product is the Q with QᴴA = `kept`.
+    mixings: tuple[Array, ...] | None = None
+
+    def extended(self, *added: Block) -> "Truncation":
+        """With blocks that nothing will write to."""
+        before = self._cut() if self._is_full() else self
+        pending = before.pending
+        for block in added:
+            pending = appended(pending, block)
+        held = len(before.kept) + sum(len(block) for block in pending if is_dense(block))
+        shape = 2, held, self.kept.shape[1]
+        check_fits_in_memory("The summary", shape, added[0].dtype, "ask for fewer components")
+        return replace(before, pending=pending)
+
+    def answer(self, goal: Goal, total: float, spread: Array | None = None) -> Leading:
+        """The leading part of A, its columns over `spread`. `total` is ‖A‖_F² in those units."""
+        rows, loss, dropped = Stack.of(self.kept, self.pending), self.loss, self.dropped
+        if spread is not None:
+            rows = Stack(tuple(_divided(part, spread) for part in rows.parts))
+            dropped = max(total - rows.squared_norm, 0.0) if dropped else 0.0
+            loss /= float(spread.min()) ** 2
+
+        def count(values: Array) -> int:
+            if goal.tail_share is None or len(values) < min(rows.shape):
+                return goal.rank_for(values, total, min(rows.shape))
+            # Summed from the small end, a tail does not cancel.
+            tails = dropped + np.cumsum(np.maximum(values[::-1], 0))
+            return max(goal.rank, int(np.sum(tails > goal.tail_share * total)))
+
+        most = goal.rank if goal.tail_share is None else self.size
+        tol = float(np.clip(loss / (total or 1.0), *_ANSWER_TOLS))
+        found = leading(rows, count, most, tol, self._generator())
+        return replace(found, rest=found.rest + dropped, errors=found.errors + loss, loss=None)
+
+    def left_vectors(self, W: Array, out: Array) -> None:
+        """Carry columns that mix the rows of M back through every cut, to mix the rows of A."""
+        assert self.mixings is not None
+        weights, stop = self._in_order(W), len(out)
+        for mixing in reversed(self.mixings):
+            count = mixing.shape[1]
+            start = stop - (len(weights) - count)
+            out[start:stop] = weights[count:]
+            weights, stop = mixing @ weights[:count], start
+        out[:stop] = weights
+
+    def _is_full(self) -> bool:
+        dense = sum(len(block) for block in self.pending if is_dense(block))
+        room = max(2 * self.size, min(_DENSE_ROWS, _DENSE_ENTRIES // self.kept.shape[1]))
+        # A block with a shift of its own cannot be joined to another.
+        is_shifted = any(isinstance(block, ShiftedSparse) for block in self.pending)
+        return dense >= room or is_shifted or sparse_load(self.pending, self.size) >= 1
+
+    def _cut(self) -> "Truncation":
+        rows, generator = Stack.of(self.kept, self.pending), self._generator()
+        found = leading(rows, lambda _: self.size, self.size, _CUT_TOL, generator)
+        loss = found.loss
+        if loss is None:
+            loss = min(rows.loss_bound(found.B, generator), found.rest)
+        return replace(
+            self,
+            kept=found.B,
+            pending=(),
+            loss=self.loss + loss,
+            dropped=self.dropped + found.rest,
+            cuts=self.cuts + 1,
+            mixings=None if self.mixings is None else (*self.mixings, self._in_order(found.W)),
+        )
+
+    def _in_order(self, W: Array) -> Array:
+        """A stack puts its sparse rows last; put their weights back where the rows came."""
+        held = self.kept, *self.pending
+        is_sparse = np.repeat([not is_dense(x) for x in held], [x.shape[0] for x in held])
+        ordered = np.empty_like(W)
+        ordered[np.argsort(is_sparse, kind="stable")] = W
+        return ordered
+
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng([self.key, self.cuts, 0x63757473])
+
+
+def _divided(block: Block, spread: Array) -> Block:
+    if isinstance(block, ShiftedSparse):
+        return ShiftedSparse(_divided(block.sparse, spread), block.left, block.right / spread)
+    if is_dense(block):
+        return block / spread
+    return blocks.with_data(block, block.data / spread[block.indices])

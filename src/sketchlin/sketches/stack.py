@@ -1,0 +1,172 @@
+"""The rows that a streaming summary holds, dense and sparse, as one matrix M."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+
+from sketchlin._linalg.seeds import gaussian
+from sketchlin._linalg.small import adjoint, conjugate
+from sketchlin._linalg.threads import parallel_map, split_evenly, thread_count
+from sketchlin._linalg.types import Array, DType
+from sketchlin._operands import Block, blocks
+from sketchlin._operands.blocks import ShiftedSparse
+from sketchlin._operands.passes import stack
+from sketchlin._operands.tall import tall_qr
+
+#: The chance that one `Stack.loss_bound` is too low.
+FAILURE = 1e-15
+_PROBES = 16
+
+
+def is_dense(block: Block) -> bool:
+    return isinstance(block, np.ndarray)
+
+
+def appended(held: tuple[Block, ...], block: Block) -> tuple[Block, ...]:
+    """With one more block. Sparse neighbours of like length join, so that they stay few."""
+    while held and all(map(scipy.sparse.issparse, (held[-1], block))):
+        if held[-1].shape[0] > 2 * block.shape[0]:
+            break
+        held, block = held[:-1], stack([held[-1], block])
+    return (*held, block)
+
+
+def sparse_load(held: Sequence[Block], size: int) -> float:
+    """The share of a buffer that its sparse blocks fill.
+
+    A reduction holds `size` numbers for each row. It also works on all the kept rows, so it waits
+    until the buffer has several times their entries.
+    """
+    sparse = [block for block in held if not is_dense(block)]
+    entries = sum(block.nnz + size * block.shape[0] for block in sparse)
+    return float(entries / max(2**22, 4 * size * sparse[0].shape[1])) if sparse else 0.0
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Dense blocks, then at most one sparse block. Thin factors are columns here."""
+
+    parts: tuple[Block, ...]
+
+    @classmethod
+    def of(cls, kept: Array, pending: Sequence[Block]) -> "Stack":
+        dense = [block for block in pending if is_dense(block)]
+        sparse = [block for block in pending if not is_dense(block)]
+        groups = [group for group in (dense, sparse) if group]
+        parts = [kept, *(stack(group) if len(group) > 1 else group[0] for group in groups)]
+        dtype = np.result_type(*(part.dtype for part in parts))
+        return cls(tuple(blocks.cast(part, dtype) for part in parts if part.shape[0]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(part.shape[0] for part in self.parts), self.parts[0].shape[1]
+
+    @property
+    def dtype(self) -> DType:
+        dtype: DType = self.parts[0].dtype
+        return dtype
+
+    @functools.cached_property
+    def squared_norm(self) -> float:
+        return sum(map(blocks.squared_norm, self.parts))
+
+    def to_dense(self) -> Array:
+        return np.concatenate([blocks.to_dense(part) for part in self.parts])
+
+    def times(self, V: Array) -> Array:
+        """``M @ V``."""
+        V = np.ascontiguousarray(V)
+        product = np.empty((self.shape[0], V.shape[1]), self.dtype)
+        self._each(lambda piece, span: blocks.times(piece, adjoint(V), product[span]))
+        return product
+
+    def adjoint_times(self, Y: Array) -> Array:
+        """``Mᴴ @ Y``."""
+        return _total(self._each(lambda piece, span: _adjoint_times(piece, Y[span])))
+
+    def gram_times(self, V: Array) -> Array:
+        """``Mᴴ @ M @ V``."""
+        Vh = adjoint(np.ascontiguousarray(V))
+        return _total(self._each(lambda piece, _: _adjoint_times(piece, blocks.times(piece, Vh))))
+
+    def gram(self) -> Array:
+        """``Mᴴ @ M``."""
+        return _total([blocks.gram(part) for part in self.parts])
+
+    def row_gram(self) -> Array:
+        """The lower triangle of ``M @ Mᴴ``."""
+        gram = np.zeros((self.shape[0],) * 2, self.dtype)
+        spans = list(zip(self.parts, _spans(self.parts), strict=True))
+        for index, (part, rows) in enumerate(spans):
+            gram[rows, rows] = blocks.gram(_adjoint(part))
+            for earlier, columns in spans[:index]:
+                gram[rows, columns] = blocks.times(part, earlier)
+        return gram
+
+    def range_basis(self, V: Array, generator: np.random.Generator) -> Array:
+        """Orthonormal columns that span ``M @ V``."""
+        return np.asarray(tall_qr(self.times(V), generator).q_times(np.eye(V.shape[1])))
+
+    def loss_bound(
+        self, B: Array, generator: np.random.Generator, steps: int = 6, failure: float = FAILURE
+    ) -> float:
+        """A number above the norm λ of E = MᴴM − BᴴB, except with probability `failure`.
+
+        For Gaussian probes G, ‖E^q G‖_F² is at least λ^2q times a χ² variable.
+        """
+        V = gaussian(generator, (self.shape[1], _PROBES), self.dtype)
+        least = 2 * scipy.special.gammaincinv(_PROBES / 2, failure)
+        logarithm, unit = -math.log(least) / 2, self.squared_norm or 1.0
+        for _ in range(steps):
+            image = self.gram_times(V)
+            image -= adjoint(B) @ (B @ V)
+            image /= unit
+            if not (norm := float(np.linalg.norm(image))):
+                return 0.0
+            V, logarithm = image / norm, logarithm + math.log(norm)
+        return unit * math.exp(logarithm / steps)
+
+    @functools.cached_property
+    def _pieces(self) -> list[tuple[Block, slice]]:
+        """BLAS has its own threads; a sparse part is cut for ours."""
+        *dense, last = self.parts
+        cuts = [] if is_dense(last) else split_evenly(last.shape[0], thread_count())
+        pieces = [*dense, *(_rows(last, slice(*cut)) for cut in cuts)] if cuts else self.parts
+        return list(zip(pieces, _spans(pieces), strict=True))
+
+    def _each(self, work: Callable[[Block, slice], Array]) -> list[Array]:
+        if is_dense(self.parts[-1]):
+            return [work(*piece) for piece in self._pieces]
+        return parallel_map(lambda piece: work(*piece), self._pieces)
+
+
+def _spans(parts: Sequence[Block]) -> list[slice]:
+    stops = np.cumsum([part.shape[0] for part in parts]).tolist()
+    return [slice(stop - part.shape[0], stop) for part, stop in zip(parts, stops, strict=True)]
+
+
+def _total(terms: list[Array]) -> Array:
+    for term in terms[1:]:
+        terms[0] += term
+    return terms[0]
+
+
+def _adjoint_times(block: Block, Y: Array) -> Array:
+    return adjoint(block) @ Y if is_dense(block) else adjoint(blocks.left_times(block, Y))
+
+
+def _rows(block: Block, span: slice) -> Block:
+    if isinstance(block, ShiftedSparse):
+        return ShiftedSparse(block.sparse[span], block.left[span], block.right)
+    return block[span]
+
+
+def _adjoint(block: Block) -> Block:
+    if isinstance(block, ShiftedSparse):
+        return ShiftedSparse(_adjoint(block.sparse), conjugate(block.right), conjugate(block.left))
+    return adjoint(block) if is_dense(block) else block.conj().T.tocsr()
