@@ -133,11 +133,16 @@ class Stack:
 
     @functools.cached_property
     def _pieces(self) -> list[tuple[Block, slice]]:
-        """BLAS has its own threads; a sparse part is cut for ours."""
-        *dense, last = self.parts
-        cuts = [] if is_dense(last) else split_evenly(last.shape[0], thread_count())
-        pieces = [*dense, *(_rows(last, slice(*cut)) for cut in cuts)] if cuts else self.parts
-        return list(zip(pieces, _spans(pieces), strict=True))
+        """BLAS has its own threads. Beside a sparse part, ours each take a piece of every part."""
+        count = 1 if is_dense(self.parts[-1]) else thread_count()
+        cuts = [
+            (index, _rows(part, slice(*cut)))
+            for part in self.parts
+            for index, cut in enumerate(split_evenly(part.shape[0], count))
+        ]
+        threads, pieces = zip(*cuts, strict=True)
+        placed = list(zip(pieces, _spans(pieces), strict=True))
+        return [placed[index] for index in np.argsort(threads, kind="stable")]
 
     def _each(self, work: Callable[[Block, slice], Array]) -> list[Array]:
         if is_dense(self.parts[-1]):
