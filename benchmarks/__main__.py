@@ -17,12 +17,13 @@ BENCHMARKS = (
     "eigenpairs",
     "estimators",
     "large_data",
+    "streams",
     "backed",
     "calibration",
     "sweep",
 )
 # Their `main` takes the text that a row's label must contain.
-SELECTABLE = ("workloads", "graphs", "estimators", "sweep")
+SELECTABLE = ("workloads", "streams", "graphs", "estimators", "sweep")
 
 
 def main() -> None:
