@@ -64,10 +64,9 @@ class Intake(ABC):
             check_same_columns(operand, self.width, self.column_names, f"A block of {self.name}")
         if operand.shape[0] == 0:
             return
-        exponent = self._checked_exponent(operand)
         if not self.n_rows:
             self._start(operand.shape[1])
-        self._exponent = exponent
+        self._exponent = self._checked_exponent(operand)
         self.column_names = known_names(self.column_names, operand.column_names)
         self.dtype = np.result_type(self.dtype, operand.dtype)
         self._read(operand)
