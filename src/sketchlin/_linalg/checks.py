@@ -24,6 +24,10 @@ class ConvergenceWarning(UserWarning):
     """A result could not be shown to meet its tolerance; it has ``converged=False``."""
 
 
+class MissingValueError(ValueError):
+    """NaN, a null or a masked entry, so that a caller that could fit around it can say so."""
+
+
 def warn_not_converged(message: str) -> None:
     """Issue a `ConvergenceWarning` that points at the user's own line."""
     level = 1
@@ -84,7 +88,8 @@ def check_finite(values: Any, name: str = "A") -> None:
     """
     entries = values.data if hasattr(values, "nnz") else values
     if not np.isfinite(entries).all():
-        raise ValueError(f"{name} contains NaN or infinity; remove or fill those entries first.")
+        kind = ValueError if np.isinf(entries).any() else MissingValueError
+        raise kind(f"{name} contains NaN or infinity; remove or fill those entries first.")
 
 
 def check_fits_in_memory(what: str, shape: tuple[int, ...], dtype: Any, remedy: str) -> None:

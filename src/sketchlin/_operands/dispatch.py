@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands.base import Operand
 from sketchlin._operands.blocks import to_dense
-from sketchlin._operands.containers.dense import DenseOperand
+from sketchlin._operands.containers.dense import DenseOperand, MaskedOperand
 from sketchlin._operands.containers.disk.compressed import compressed_operand
 from sketchlin._operands.containers.disk.locked_dask import SynchronousSource, would_deadlock
 from sketchlin._operands.containers.disk.netcdf import NetCDFSource
@@ -53,12 +53,15 @@ def is_one_row(data: Any) -> bool:
     return is_instance(data, "pyarrow", "Array", "ChunkedArray") or isinstance(data, Sequence)
 
 
-def as_operand(data: Matrix, name: str = "A", *, batch: bool = False) -> Operand:
+def as_operand(
+    data: Matrix, name: str = "A", *, batch: bool = False, gaps: bool = False
+) -> Operand:
     """Wrap a matrix without copying it.
 
     Where columns have labels, a missing value is refused by its column's: here if the data is in
     memory, else when it is read. Other entries are not checked for NaN.
     A `batch` may also be one row given as a vector, or have no rows.
+    With `gaps`, no missing value is refused: nulls and masked entries read as NaN.
     """
     if isinstance(data, Operand):
         return data
@@ -68,7 +71,7 @@ def as_operand(data: Matrix, name: str = "A", *, batch: bool = False) -> Operand
             "which it may read in several passes. Pass an array, on disk if need be; or, for one "
             "pass, use pca, or the fit method of FrequentDirections, RowSampler or a projection."
         )
-    operand = _wrap(data, name, batch)
+    operand = _wrap(data, name, batch, gaps)
     n, d = operand.shape
     if d == 0 or (n == 0 and not batch):
         raise ValueError(f"{name} is empty, with shape {(n, d)}; pass at least one row and column.")
@@ -88,26 +91,31 @@ def as_columns(data: Matrix, name: str) -> Operand:
     return as_operand(data, name)
 
 
-def _wrap(data: Any, name: str, batch: bool) -> Operand:
+def _wrap(data: Any, name: str, batch: bool, gaps: bool) -> Operand:
     if hasattr(data, "_as_operand"):  # The library's own lazy matrices.
         own: Operand = data._as_operand()
         return own
     if type(data) is np.ndarray:  # The commonest, and in a stream of single rows the lookups tell.
-        return _array_operand(data, name, batch)
-    operand, labels = _labelled(data, name, batch) or (_unlabelled(data, name, batch), None)
-    return operand if labels is None else _with_names(operand, labels, name)
+        return _array_operand(data, name, batch, gaps)
+    operand, labels = _labelled(data, name, batch, gaps) or (
+        _unlabelled(data, name, batch, gaps),
+        None,
+    )
+    return operand if labels is None else _with_names(operand, labels, name, gaps)
 
 
-def _labelled(data: Any, name: str, batch: bool) -> tuple[Operand, Sequence[Any] | None] | None:
+def _labelled(
+    data: Any, name: str, batch: bool, gaps: bool
+) -> tuple[Operand, Sequence[Any] | None] | None:
     """The operand and the column labels, if this kind of container has any."""
     if is_instance(data, "pandas", "Series") and batch:
         data = data.to_frame().T.infer_objects()
     if is_instance(data, "pandas", "DataFrame"):
         return pandas_operand(data, name), list(data.columns)
     if _are_like_series(data):
-        return _unlabelled(data, name, batch), list(data[0].index)
+        return _unlabelled(data, name, batch, gaps), list(data[0].index)
     if is_instance(data, "dask.dataframe", "DataFrame"):
-        return _wrap(dask_frame_array(data, name), name, batch), list(data.columns)
+        return _wrap(dask_frame_array(data, name), name, batch, gaps), list(data.columns)
     if is_instance(data, "polars", "DataFrame"):
         data = data.drop(stored_index(data.columns))
         return polars_operand(data, name), data.columns
@@ -118,14 +126,14 @@ def _labelled(data: Any, name: str, batch: bool) -> tuple[Operand, Sequence[Any]
         data = data.drop_columns(stored_index(data.column_names))
         return arrow_operand(data, name), data.column_names
     if is_instance(data, "xarray", "DataArray", "Variable"):
-        return _wrap(bare_array(data), name, batch), column_labels(data)
+        return _wrap(bare_array(data), name, batch, gaps), column_labels(data)
     if is_instance(data, "xarray", "Dataset"):
         raise TypeError(
             f"{name} is an xarray Dataset, not a matrix; pass one of its variables, or make "
             f"columns of them with {name}.to_dataarray().T."
         )
     if is_instance(data, "anndata", "AnnData", "Raw"):
-        return _cells_operand(data, name, batch), list(data.var_names)
+        return _cells_operand(data, name, batch, gaps), list(data.var_names)
     if _has_fields(data) and is_instance(data, "h5py", "Dataset"):
         return sliced_operand(StoredRecords(data, name), name), data.dtype.names
     return None
@@ -138,22 +146,24 @@ def _are_like_series(rows: Any) -> bool:
     return all(is_instance(r, "pandas", "Series") and r.index.equals(rows[0].index) for r in rows)
 
 
-def _cells_operand(cells: Any, name: str, batch: bool) -> Operand:
+def _cells_operand(cells: Any, name: str, batch: bool, gaps: bool) -> Operand:
     if getattr(cells, "is_view", False) and cells.isbacked:  # Its own X would load it whole.
-        return Selection(_cells_operand(cells._adata_ref, name, batch), cells._oidx, cells._vidx)
+        return Selection(
+            _cells_operand(cells._adata_ref, name, batch, gaps), cells._oidx, cells._vidx
+        )
     if (X := cells.X) is None:
         raise ValueError(f"{name} is an AnnData whose X is None; pass one of its layers.")
-    return _wrap(X, name, batch)
+    return _wrap(X, name, batch, gaps)
 
 
-def _unlabelled(data: Any, name: str, batch: bool) -> Operand:
+def _unlabelled(data: Any, name: str, batch: bool, gaps: bool) -> Operand:
     if is_instance(data, "dask.array", "Array"):
         from sketchlin._operands.containers.dask import DaskOperand
 
         data = _with_two_axes(data, name, batch)
         if would_deadlock(data):
-            return sliced_operand(SynchronousSource(data), name)
-        return DaskOperand(data, name)
+            return sliced_operand(SynchronousSource(data), name, gaps)
+        return DaskOperand(data, name, gaps)
     if is_instance(data, "anndata.abc", "CSRDataset", "CSCDataset"):
         return compressed_operand(data.group, data.shape, data.format, name)
     if is_instance(data, "netCDF4", "Variable"):
@@ -169,7 +179,7 @@ def _unlabelled(data: Any, name: str, batch: bool) -> Operand:
         if hasattr(data, "matvec"):
             return OperatorOperand(_as_linear_operator(data), name)
         if hasattr(data, "__getitem__"):
-            return sliced_operand(data, name)
+            return sliced_operand(data, name, gaps)
     try:
         array = as_array(data)
     except ValueError as error:
@@ -178,20 +188,24 @@ def _unlabelled(data: Any, name: str, batch: bool) -> Operand:
         ) from error
     if array.ndim == 0 and array.dtype.kind not in "biufcV":
         raise TypeError(f"{name} is a {type(data).__name__}, not a matrix; pass a 2-D array.")
-    return _array_operand(array, name, batch)
+    return _array_operand(array, name, batch, gaps)
 
 
-def _array_operand(array: Any, name: str, batch: bool) -> Operand:
+def _array_operand(array: Any, name: str, batch: bool, gaps: bool) -> Operand:
     if array.dtype.names:
-        return _with_names(records_operand(array, name), array.dtype.names, name)
+        return _with_names(records_operand(array, name), array.dtype.names, name, gaps)
+    if gaps and np.ma.is_masked(array):
+        array = _with_two_axes(array, name, batch)
+        return objects_operand(array, name) if array.dtype == object else MaskedOperand(array, name)
     array = _with_two_axes(np.asarray(without_mask(array, name)), name, batch)
     if array.dtype.kind == "O":
-        return _without_gaps(objects_operand(array, name), range(array.shape[1]), name)
+        operand = objects_operand(array, name)
+        return operand if gaps else _without_gaps(operand, range(array.shape[1]), name)
     return DenseOperand(array, name)
 
 
-def _with_names(operand: Operand, labels: Sequence[Any], name: str) -> Operand:
-    operand = _without_gaps(operand, labels, name)
+def _with_names(operand: Operand, labels: Sequence[Any], name: str, gaps: bool) -> Operand:
+    operand = operand if gaps else _without_gaps(operand, labels, name)
     operand.column_names = tuple(str(label) for label in labels)
     return operand
 

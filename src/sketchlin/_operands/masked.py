@@ -1,8 +1,11 @@
-"""Masked arrays are welcome as long as nothing is masked."""
+"""A masked entry is a missing value: refused, or read as NaN where gaps are welcome."""
 
 from typing import Any
 
 import numpy as np
+
+from sketchlin._linalg.checks import MissingValueError
+from sketchlin._linalg.types import floating_dtype
 
 
 def as_array(data: Any) -> Any:
@@ -12,12 +15,16 @@ def as_array(data: Any) -> Any:
     return np.asanyarray(data)
 
 
-def without_mask(array: Any, name: str) -> Any:
+def without_mask(array: Any, name: str, gaps: bool = False) -> Any:
     if not isinstance(array, np.ma.MaskedArray):
         return array
-    if np.any(array.mask):
-        raise ValueError(
+    if not np.any(array.mask):
+        return array.data
+    if not gaps:
+        raise MissingValueError(
             f"{name} has masked entries, which are missing values; fill them first, "
             f"as with {name}[:].filled(0)."
         )
-    return array.data
+    return np.where(
+        array.mask, np.nan, array.data.astype(floating_dtype(array.dtype, name), copy=False)
+    )

@@ -1,5 +1,6 @@
 """`pca`, and the same by the power method as a sketch."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,9 +10,12 @@ from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed, real_dtype
 from sketchlin._operands import Operand, as_operand, is_stream, show_progress
 from sketchlin._operands.standardization import Standardization
+from sketchlin._operands.views.filled import take_census
 from sketchlin._solvers.options import check_goal, check_options
-from sketchlin.lowrank.decomposition import decompose
+from sketchlin.lowrank.decomposition import Decomposition, decompose
 from sketchlin.lowrank.fitted import DecompositionSketch
+from sketchlin.lowrank.gaps.driver import decompose_around_gaps
+from sketchlin.lowrank.gaps.option import fits_gaps, offering_fit
 from sketchlin.lowrank.one_pass import pca_of_stream
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.sketches.projections.project import Projection
@@ -25,6 +29,7 @@ def pca(
     center: bool = True,
     scale: bool = False,
     whiten: bool = False,
+    missing: str = "raise",
     tol: float | None = 1e-3,
     method: str = "auto",
     power_iterations: int | None = None,
@@ -53,6 +58,10 @@ def pca(
         is not centred. Use it when columns have different units.
     whiten : bool, default False
         Make `transform` return scores of unit variance.
+    missing : {"raise", "fit"}, default "raise"
+        With "fit", NaN, nulls and masked entries are gaps. A Bayesian model of the same rank is
+        fitted to the known entries, in a pass a round, and the result is the PCA of the table that
+        it completes. `transform` then takes rows with gaps, and `fill` completes them.
     tol, method, power_iterations, oversample, sketch, rng, progress
         As in `svd`. `tol` applies to the singular values; their squares have twice the error.
 
@@ -73,14 +82,33 @@ def pca(
     goal = check_goal(rank, "variance", variance)
     options = check_options(tol, method, power_iterations, oversample, sketch)
     center, scale, whiten = _check_flags(center, scale, whiten)
-    rng = check_rng(rng)
-    with show_progress(progress, "pca"):
+    rng, gaps = check_rng(rng), fits_gaps(missing)
+    if gaps and is_stream(X):
+        raise TypeError(
+            'X is a stream of blocks, but missing="fit" reads the data many times; '
+            "pass one matrix, on disk if need be."
+        )
+    # An operand comes from within the library, through a call that may lack the option.
+    is_offered = not (gaps or is_stream(X) or isinstance(X, Operand))
+    with show_progress(progress, "pca"), offering_fit(is_offered):
         if is_stream(X):
             return pca_of_stream(X, goal, options, center=center, scale=scale, whiten=whiten)
-        operand = as_operand(X, "X")
+        operand = as_operand(X, "X", gaps=gaps)
+        if gaps and (census := take_census(operand, "X")):
+            found, mean, spread, model = decompose_around_gaps(
+                operand, census, goal, options, rng, center=center, scale=scale
+            )
+            result = _result(operand, found, mean, spread, whiten)
+            return replace(result, n_rows=census.rows, _gap_model=model)
         matrix = Standardization(operand, "X", center=center, scale=scale)
         found = decompose(matrix, goal, options, rng, with_left=False)
-        mean, spread = matrix.mean, matrix.spread
+        result = _result(operand, found, matrix.mean, matrix.spread, whiten)
+    return replace(result, _gap_model=result._implied_model()) if gaps else result
+
+
+def _result(
+    operand: Operand, found: Decomposition, mean: Array | None, spread: Array | None, whiten: bool
+) -> PCAResult:
     real = real_dtype(operand.dtype)
     return PCAResult(
         components=found.Vh,
@@ -154,7 +182,7 @@ class PowerPCA(DecompositionSketch[PCAResult]):
     def fit(self, A: Matrix, *, progress: bool = False) -> Self:
         """Forget everything, then find the principal components of `A`."""
         self._result = pca(
-            A,
+            A if is_stream(A) else as_operand(A, "X"),
             self._rank,
             variance=self._variance,
             center=self._center,

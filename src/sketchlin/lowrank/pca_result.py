@@ -11,7 +11,10 @@ from sketchlin._linalg.types import Array, Matrix, Rows
 from sketchlin._operands import Block, Operand, as_operand, blocks, show_progress
 from sketchlin._operands.columns import check_same_columns
 from sketchlin._operands.dispatch import is_one_row
+from sketchlin._operands.labelled import labelled_like
+from sketchlin._operands.views.filled import find_gaps
 from sketchlin._operands.views.standardized import standardized
+from sketchlin.lowrank.gaps.model import Completion, GapModel
 from sketchlin.lowrank.svd_result import above_rounding
 
 
@@ -28,13 +31,14 @@ class PCAResult(Summarized):
     explained_variance_ratio : ndarray of shape (k,)
         Each component's share of the total variance.
     mean : ndarray of shape (d,)
-        What is subtracted from each row: zeros with ``center=False``.
+        What is subtracted from each row: zeros with ``center=False``. NaN for a column in which
+        nothing was known.
     scale : ndarray of shape (d,) or None
         What each column is then divided by, with ``scale=True``.
     whiten : bool
         Whether scores are scaled to unit variance.
     n_rows : int
-        The number of rows fitted.
+        The number of rows fitted. One in which nothing was known does not count.
     column_names : tuple of str or None
         The labels of a DataFrame's columns.
     error : float
@@ -58,6 +62,8 @@ class PCAResult(Summarized):
     converged: bool
     method: str
     passes: int
+    # Only with ``missing="fit"``.
+    _gap_model: GapModel | None = None
 
     @property
     def rank(self) -> int:
@@ -80,14 +86,37 @@ class PCAResult(Summarized):
         """The scores of `X`, of shape (m, k), or (k,) for one row. Sparse data stays sparse.
 
         With `whiten`, a component gives zeros if the rounding of the columns that it draws on could
-        cause its variance. A Dask array gives a Dask array.
+        cause its variance. A Dask array gives a Dask array. After ``missing="fit"``, a row with
+        gaps gets the scores of the row that `fill` makes of it.
         """
         operand = self._standardized(X)
+        if self._gap_model is not None:
+            operand = operand.mapped(Completion(self._gap_model))
         weights = self.components
         if self.whiten:
             weights = weights * self._whitening()[:, None]
         with show_progress(progress, "transform"):
             return _like(X, operand.times(weights, name="X"))
+
+    def fill(self, X: Matrix, *, progress: bool = False) -> Matrix:
+        """A copy of `X` whose gaps hold the values expected from each row's known entries.
+
+        Those are untouched, and a column in which the fit knew nothing stays missing. A pandas,
+        Polars or Arrow table or an xarray array keeps its kind and labels, and a Dask array gives
+        a Dask array. Anything else gives a NumPy array.
+        """
+        operand, mean, scale = self._checked(X, "X", gaps=True), self.mean, self.scale
+        completion = Completion(self._gap_model or self._implied_model())
+        origin = np.nan_to_num(mean)
+
+        def fill(block: Block, start: int, out: Array) -> None:
+            out[...] = blocks.to_dense(block)
+            if (gaps := find_gaps(block, "X")) is not None:
+                unit = 1 if scale is None else scale
+                np.copyto(out, completion((out - origin) / unit, start) * unit + mean, where=gaps)
+
+        with show_progress(progress, "fill"):
+            return labelled_like(X, _like(X, operand.map_rows(fill, len(mean), operand.dtype)))
 
     def inverse_transform(self, Z: Matrix) -> Rows:
         """The rows, of shape (m, d), whose scores are `Z` and that the components span."""
@@ -110,16 +139,24 @@ class PCAResult(Summarized):
         return _like(Z, scores.map_rows(fill, len(mean), dtype))
 
     def _standardized(self, X: Matrix, name: str = "X") -> Operand:
-        operand = as_operand(X, name, batch=True)
+        operand = self._checked(X, name, gaps=self._gap_model is not None)
+        mean = np.nan_to_num(self.mean)
+        return standardized(operand, mean if mean.any() else None, self.scale)
+
+    def _checked(self, X: Matrix, name: str, *, gaps: bool) -> Operand:
+        operand = as_operand(X, name, batch=True, gaps=gaps)
         check_same_columns(operand, len(self.mean), self.column_names, name)
         if self.mean.dtype.kind == "c" and operand.dtype.kind != "c":
             raise TypeError(f"{name} is real, but the components are complex; make it complex too.")
-        return standardized(operand, self.mean if self.mean.any() else None, self.scale)
+        return operand
+
+    def _implied_model(self) -> GapModel:
+        return GapModel.of_components(self.components, self._deviations, self.error)
 
     def _whitening(self) -> Array:
         deviations = self._deviations
         # Data far from the origin was rounded at that size, which leaves a false variance.
-        offsets = np.abs(self.mean / (1 if self.scale is None else self.scale))
+        offsets = np.abs(np.nan_to_num(self.mean) / (1 if self.scale is None else self.scale))
         varies = above_rounding(deviations, self.components, offsets)
         factors: Array = np.divide(1, deviations, out=np.zeros_like(deviations), where=varies)
         return factors

@@ -38,13 +38,14 @@ class _Reader:
 
     name: str
     dtype: DType
+    gaps: bool = False
     flipped: bool = False
     changes: tuple[BlockMap, ...] = ()
 
     def blocks(
         self, chunks: list[Any], first: int, rows: int | None
     ) -> Iterator[tuple[Block, int]]:
-        stripe = self._stripe([_plain(chunk, self.name) for chunk in chunks])
+        stripe = self._stripe([_plain(chunk, self.name, self.gaps) for chunk in chunks])
         for block, offset in stripe.blocks(rows=rows):
             block = blocks.cast(block, self.dtype)
             for change in self.changes:
@@ -73,13 +74,13 @@ class _Job:
 class DaskOperand(Operand):
     in_memory = False
 
-    def __init__(self, array: Any, name: str = "A") -> None:
+    def __init__(self, array: Any, name: str = "A", gaps: bool = False) -> None:
         dtype = floating_dtype(array.dtype, name)
         if np.isnan(array.shape).any():
             array = _with_known_chunks(array)
         super().__init__(array.shape, dtype)
         self.is_sparse = not isinstance(array._meta, np.ndarray)
-        self.reader = _Reader(name, dtype)
+        self.reader = _Reader(name, dtype, gaps)
         if array.numblocks[1] > 1 and not self._affords_stripes(array.chunks[0], self.shape[1]):
             most = max(1, _MOST_STRIPE_BYTES // (2 * self.shape[1] * dtype.itemsize))
             array = array.rechunk({0: _split_chunks(array.chunks[0], most)})
@@ -268,13 +269,13 @@ def _merge_group(job: _Job, states: list[Any]) -> Any:
         return functools.reduce(job.functions[-1], states[1:], copy.deepcopy(states[0]))
 
 
-def _plain(chunk: Any, name: str) -> Any:
+def _plain(chunk: Any, name: str, gaps: bool) -> Any:
     """A chunk as a NumPy or SciPy array; PyData's sparse arrays convert themselves."""
     if scipy.sparse.issparse(chunk):
         return chunk
     if hasattr(chunk, "to_scipy_sparse"):
         return chunk.to_scipy_sparse()
-    return np.asarray(without_mask(chunk, name))
+    return np.asarray(without_mask(chunk, name, gaps))
 
 
 def _with_known_chunks(array: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.types import Array, DType, floating_dtype
 from sketchlin._operands.base import Operand, Tally
+from sketchlin._operands.masked import without_mask
 
 
 class DenseOperand(Operand):
@@ -52,6 +53,19 @@ class DenseOperand(Operand):
 
     def _prepared(self, rows: Array) -> Array:
         return blas_ready(rows.conj() if self.conjugated else rows, self.dtype)
+
+
+class MaskedOperand(Operand):
+    """Gives NaN for what is masked, a block at a time."""
+
+    def __init__(self, array: Any, name: str) -> None:
+        super().__init__(array.shape, floating_dtype(array.dtype, name))
+        self.array, self.name = array, name
+        self.in_memory = not _is_mapped(array)
+
+    def read(self, start: int, stop: int) -> Array:
+        rows = without_mask(self.array[start:stop], self.name, gaps=True)
+        return blas_ready(np.asarray(rows), self.dtype)
 
 
 def blas_ready(rows: Array, dtype: DType) -> Array:

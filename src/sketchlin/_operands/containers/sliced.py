@@ -21,8 +21,8 @@ _MOST_READ_BYTES = 2**27
 _DIAGONAL_TILE = 32
 
 
-def sliced_operand(source: Any, name: str) -> Operand:
-    operand = SlicedOperand(source, name)
+def sliced_operand(source: Any, name: str, gaps: bool = False) -> Operand:
+    operand = SlicedOperand(source, name, gaps)
     flipped = None if operand.affords_stripes() else operand.adjoint()
     return operand if flipped is None else TurnedOperand(flipped, _turned)
 
@@ -30,11 +30,11 @@ def sliced_operand(source: Any, name: str) -> Operand:
 class SlicedOperand(StoredOperand):
     """A stripe is all the storage chunks that share some rows."""
 
-    def __init__(self, source: Any, name: str = "A") -> None:
+    def __init__(self, source: Any, name: str = "A", gaps: bool = False) -> None:
         dtype = source.dtype if isinstance(getattr(source, "dtype", None), np.dtype) else None
         stored = dtype or np.asarray(source[0:1]).dtype
         super().__init__(source.shape, floating_dtype(stored, name))
-        self.source, self.name, self.flipped = source, name, False
+        self.source, self.name, self.gaps, self.flipped = source, name, gaps, False
         # Without a `chunks` attribute, nothing says that the source can slice columns at all.
         self._slices_columns = hasattr(source, "chunks")
         chunks = getattr(source, "chunks", None)
@@ -67,7 +67,7 @@ class SlicedOperand(StoredOperand):
         return blas_ready(adjoint(rows) if self.flipped else rows, self.dtype)
 
     def _values(self, key: Any) -> Array:
-        return np.asarray(without_mask(self.fetch(self.source, key), self.name))
+        return np.asarray(without_mask(self.fetch(self.source, key), self.name, self.gaps))
 
     def row_ranges(self, rows: int | None = None) -> list[tuple[int, int]]:
         n, d = self.shape

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchlin._linalg.checks import MissingValueError
 from sketchlin._operands.blocks import Block
 
 
@@ -28,7 +29,7 @@ class NoGaps:
                 return block
         rows, columns = (block != block).nonzero()
         label = self.labels[start + int(rows.min()) if self.by_row else int(columns.min())]
-        raise ValueError(
+        raise MissingValueError(
             f"Column {label!r} of {self.name} has a missing value (NaN, null or masked); "
             "drop or fill it first."
         )

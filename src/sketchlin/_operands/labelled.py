@@ -1,0 +1,29 @@
+"""Give a changed copy of a user's table the labels of the original."""
+
+import sys
+from typing import Any
+
+from sketchlin._linalg.types import Matrix, Rows
+from sketchlin._operands.containers.frame import stored_index
+from sketchlin._operands.dispatch import is_instance
+
+
+def labelled_like(given: Matrix, values: Rows) -> Any:
+    """`values` in the kind of table that was `given`; for other containers, as they are."""
+    if is_instance(given, "pandas", "DataFrame"):
+        return sys.modules["pandas"].DataFrame(values, given.index, given.columns, copy=False)
+    if is_instance(given, "pandas", "Series"):
+        return sys.modules["pandas"].Series(values, given.index, name=given.name)
+    if is_instance(given, "xarray", "DataArray", "Variable"):
+        return given.copy(deep=False, data=values)
+    if is_instance(given, "polars", "DataFrame"):
+        names = given.drop(stored_index(given.columns)).columns
+        columns = sys.modules["polars"].from_numpy(values, names, orient="row")
+        return given.with_columns(columns.fill_nan(None))
+    if is_instance(given, "pyarrow", "Table", "RecordBatch"):
+        names = given.drop_columns(stored_index(given.column_names)).column_names
+        for name, column in zip(names, values.T, strict=True):
+            array = sys.modules["pyarrow"].array(column, from_pandas=True)
+            given = given.set_column(given.column_names.index(name), name, array)
+        return given
+    return values

@@ -1,0 +1,121 @@
+"""Count the gaps of a matrix, which containers give as NaN, and fill them as blocks are read."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchlin._linalg.small import adjoint
+from sketchlin._linalg.types import Array, double_dtype
+from sketchlin._operands.base import Operand
+from sketchlin._operands.blocks import Block, ShiftedSparse
+from sketchlin._operands.moments import column_moments, spreads
+from sketchlin._operands.views.standardized import standardized
+
+
+def find_gaps(block: Block, name: str) -> Array | None:
+    """Where a block has NaN, or None if nowhere. Refuses infinity."""
+    stored = block.sparse if isinstance(block, ShiftedSparse) else block
+    entries = stored if isinstance(stored, np.ndarray) else stored.data
+    if np.isfinite(entries).all():
+        return None
+    if np.isinf(entries).any():
+        raise ValueError(f"{name} contains infinity; make those entries NaN if they are missing.")
+    if entries is not block:
+        raise ValueError(
+            f"{name} is sparse and contains NaN, but the entries that it does not store are zeros, "
+            "not gaps; pass a dense array with NaN in every gap."
+        )
+    gaps: Array = np.isnan(entries)
+    return gaps
+
+
+def zero_gaps(block: Array) -> Array:
+    """Clear the NaN of a C-ordered block in place, and return where it has none."""
+    is_known: Array = block == block
+    # Multiplying the bits is several times faster than branching on scattered gaps.
+    bits = block.view(f"u{block.real.itemsize}").reshape(*block.shape, 1 + np.iscomplexobj(block))
+    bits *= is_known[..., None]
+    return is_known
+
+
+@dataclass(frozen=True)
+class Census:
+    #: How many entries of each column are known.
+    counts: Array
+    #: Their mean, in double precision: exact for a constant column, and zero for an empty one.
+    mean: Array
+    #: How many rows have a known entry.
+    rows: int
+
+    @property
+    def columns(self) -> int:
+        """How many columns have a known entry."""
+        return int(np.count_nonzero(self.counts))
+
+    def merged(self, later: "Census") -> "Census":
+        counts = self.counts + later.counts
+        mean = self.mean + later.counts / np.maximum(counts, 1) * (later.mean - self.mean)
+        return Census(counts, mean, self.rows + later.rows)
+
+
+def take_census(operand: Operand, name: str) -> Census | None:
+    """One pass over the known entries; None if there are no others."""
+    n, d = operand.shape
+    if not operand.has_entries:
+        return None
+    if operand.is_sparse:
+        operand.sum_blocks(lambda block, _: find_gaps(block, name))
+        return None
+    census = operand.fold(
+        lambda: Census(np.zeros(d, int), np.zeros(d), 0),
+        lambda earlier, block, _: earlier.merged(_block_census(block, name)),
+        Census.merged,
+    )
+    if not census.rows:
+        raise ValueError(f"Every entry of {name} is missing; pass some that are known.")
+    return None if census.counts.sum() == n * d else census
+
+
+def _block_census(block: Array, name: str) -> Census:
+    gaps = find_gaps(block, name)
+    known = np.ones(block.shape, bool) if gaps is None else ~gaps
+    counts = np.count_nonzero(known, axis=0)
+    first = block[known.argmax(axis=0), np.arange(block.shape[1])]
+    origin = np.where(counts > 0, first, 0).astype(double_dtype(block.dtype))
+    shares = np.where(known, block, origin)
+    shares -= origin
+    shares /= np.maximum(counts, 1)  # Before the sum, which could overflow.
+    return Census(counts, origin + shares.sum(axis=0), int(known.any(axis=1).sum()))
+
+
+def known_spreads(operand: Operand, census: Census, *, center: bool) -> Array:
+    """`spreads` of the known entries of each column; one pass."""
+    n, mean = operand.shape[0], census.mean
+    norms = column_moments(filled(standardized(operand, mean, None)), "X", with_norms=True).norms
+    assert norms is not None
+    if not center:
+        norms, mean = np.hypot(norms, np.sqrt(census.counts) * np.abs(mean)), np.zeros_like(mean)
+    as_if_whole = math.sqrt(max(n - 1, 1)) / np.sqrt(np.maximum(census.counts - 1, 1))
+    return spreads(norms * as_if_whole, mean, n, operand.dtype)
+
+
+def filled(operand: Operand, left: Array | None = None, right: Array | None = None) -> Operand:
+    """Gaps take their entries of ``left @ right``, or else zeros."""
+    return operand.mapped(_Fill(None if left is None or right is None else (left, right)))
+
+
+@dataclass(frozen=True)
+class _Fill:
+    factors: tuple[Array, Array] | None
+
+    def adjoint(self) -> "_Fill":
+        return _Fill(self.factors and (adjoint(self.factors[1]), adjoint(self.factors[0])))
+
+    def __call__(self, block: Array, start: int) -> Array:
+        is_known = zero_gaps(zeroed := np.array(block, order="C"))
+        if self.factors is None:
+            return zeroed
+        left, right = self.factors
+        zeroed += (left[start : start + len(block)] @ right) * ~is_known
+        return zeroed
