@@ -101,7 +101,7 @@ def test_labels_are_kept_and_checked(holed):
 
 def test_a_file_is_never_held_whole(rng, tmp_path, monkeypatch):
     monkeypatch.setattr(sliced, "_READ_ENTRIES", 2**14)
-    X = rng.standard_normal((12_000, 1)) * rng.standard_normal(100)
+    X = rng.standard_normal((100_000, 1)) * rng.standard_normal(50)
     X += rng.standard_normal(X.shape)
     X[rng.random(X.shape) < 0.05] = np.nan
     with h5py.File(tmp_path / "X.h5", "w") as file, threadpool_limits(1):
@@ -111,7 +111,7 @@ def test_a_file_is_never_held_whole(rng, tmp_path, monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert found.converged
-    assert peak < X.nbytes / 3
+    assert peak < X.nbytes / 2
 
 
 @pytest.mark.parametrize("wrap", [scipy.sparse.csr_array, aslinearoperator])

@@ -130,8 +130,9 @@ def _noise(model: GapModel, sums: _Sums, counts: Array, used: float) -> Array:
     """
     known, total = int(counts.sum()), float(sums.squares.sum(dtype=np.float64))
     # If few degrees of freedom are left, take a shorter step towards the same end.
-    free = max(known - used, known / 20)
-    common = (total + model.noise.min() * (free - (known - used))) / free
+    left = max(known - used, 0)
+    free = max(left, known / 20)
+    common = (total + model.noise.min() * (free - left)) / free
     own = sums.squares * (known / free) / np.maximum(counts, 1)
     noise: Array = np.maximum(
         own.astype(np.float64), floored_noise(common, max(_variances(model).max(), 1.0))
