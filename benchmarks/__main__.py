@@ -16,6 +16,7 @@ BENCHMARKS = (
     "graphs",
     "eigenpairs",
     "estimators",
+    "gaps",
     "large_data",
     "streams",
     "backed",

@@ -10,6 +10,7 @@ from sketchlin.kernels.nystrom import Nystrom
 from sketchlin.kernels.nystrom_features import FeatureMap
 from sketchlin.kernels.nystrom_result import NystromResult
 from sketchlin.lowrank.eigh import EighResult
+from sketchlin.lowrank.gaps.model import GapModel
 from sketchlin.lowrank.pca import PowerPCA
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.randomized_svd import RandomizedSVD
@@ -53,6 +54,16 @@ _EIGH = Schema(
     EighResult,
     {"eigenvalues": Dense("k", REAL), "eigenvectors": Dense("n k"), **_REPORT},
 )
+_GAP_MODEL = Schema(
+    "gap_model",
+    GapModel,
+    {
+        "loadings": Dense("m d", finite=True),
+        "doubts": Dense("m d", REAL, finite=True),
+        "noise": Dense("d", REAL, finite=True),
+        "unit": NUMBER,
+    },
+)
 _PCA = Schema(
     "PCAResult",
     PCAResult,
@@ -66,6 +77,7 @@ _PCA = Schema(
         "n_rows": COUNT,
         "column_names": optional(Many(TEXT, "d")),
         "error_bound": optional(NUMBER),
+        "gap_model": since(2, Record(_GAP_MODEL)),
         **_REPORT,
     },
 )
