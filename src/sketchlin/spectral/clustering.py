@@ -103,7 +103,7 @@ class _Labeller:
         self.affinity = model.landmarks.affinity
         is_cloud = model.landmarks.breadth is not None
         # Unit length hides how far out a point lies, which tells a few touching clouds apart.
-        constant = max(1, 10 / count) if is_cloud else 1
+        constant = max(1, 100 / count**2) if is_cloud else 1
         self.vectors = np.column_stack([np.full(len(model.vectors), constant), model.vectors])
         # k-means takes each cell's mean point, so that no small cluster goes unseen. Extension to
         # the points shrinks each vector by its eigenvalue, unless they are the landmarks.

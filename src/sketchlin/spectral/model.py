@@ -107,14 +107,14 @@ def _cut_without_strays(
 def _breadth(cover: Cover, clusters: int) -> int | None:
     """How many landmarks a point should share among; None for as few as will hold together.
 
-    More dimensions need more links to average out chance; more clusters have finer gaps to keep.
+    A cloud needs many links to average out chance, but more clusters have finer gaps to keep.
     """
     size = len(cover.squares)
     # Cells of several points have averaged out some chance already.
     is_averaged = len(cover.cells) >= 3 * size
     if cover.dimension < max(_CLOUD_DIMENSION, is_averaged * min(clusters, _HUB_DIMENSION)):
         return None
-    return int(np.clip(min(5 * cover.dimension, 300 / clusters**2, size / clusters / 2), 6, 32))
+    return int(np.clip(min(300 / clusters**2, size / clusters / 2), 6, 32))
 
 
 def _shared_neighbours(landmarks: Landmarks, cover: Cover, most: float, tolerance: float) -> Array:
