@@ -178,3 +178,24 @@ def test_asymmetry_is_refused_before_iterating(which):
         sl.eigh(L.tocsr(), 2, which=which)
     with pytest.raises(ValueError, match="which='SA'"):
         sl.eigh(L, 2, which="SA")
+
+
+@pytest.mark.parametrize("which", ["magnitude", "largest"])
+@pytest.mark.parametrize("unit", [1e-20, 1e20, 1e30])
+def test_a_single_precision_operator_at_any_scale(seed, which, unit):
+    values = (unit / np.arange(1, 5001)).astype("f4")
+    M = aslinearoperator(scipy.sparse.diags_array(values))
+    np.testing.assert_allclose(sl.eigh(M, 3, which=which, rng=seed).eigenvalues, values[:3], 1e-3)
+
+
+def test_every_positive_copy_of_a_tie_comes_first(seed):
+    M = scipy.sparse.diags_array(np.tile([1.0, -1.0], 2500))
+    np.testing.assert_allclose(sl.eigh(M, 12, rng=seed).eigenvalues, 1)
+
+
+def test_a_hub_does_not_stretch_the_filter(seed):
+    """Against the whole spectrum the gaps are a millionth, which takes thousands of passes."""
+    values = np.r_[np.linspace(1, 2, 4999) ** 0.5, 1e6]
+    result = sl.eigh(scipy.sparse.diags_array(values), 4, which="smallest", rng=seed)
+    np.testing.assert_allclose(result.eigenvalues, values[:4], rtol=1e-3)
+    assert result.passes < 1000

@@ -73,7 +73,7 @@ class Subject:
 
         def apply(Vh: Array) -> Array:
             if self.working is None:
-                return self._in_range(lambda: first(Vh), _coarser(dtype, self.dtype))
+                return self._in_range(lambda: first(Vh), _coarser(dtype, self.dtype), squared)
             if squared:
                 return self.working.gram_times(Vh, dtype)
             return adjoint(np.asarray(self.working.times(Vh, dtype)))
@@ -89,10 +89,14 @@ class Subject:
         array, self.total = self._direct[key]
         return array
 
-    def _in_range(self, form: Callable[[], tuple[Array, float | None]], dtype: DType) -> Array:
+    def _in_range(
+        self, form: Callable[[], tuple[Array, float | None]], dtype: DType, is_squared: bool = True
+    ) -> Array:
         with np.errstate(all="ignore"):
             array, self.total = form()
-            size = float(np.abs(array).max()) if self.total is None else self.total
+            size = self.total
+            if size is None:
+                size = float(np.float64(np.abs(array).max()) ** (1 if is_squared else 2))
         # Room on both sides, also for the squares of values as small as eps·σ₁.
         low, high = (1e-14, 1e26) if is_single(dtype) else (1e-90, 1e90)
         if low < size < high or (self.exponent is not None and math.isfinite(size)):
@@ -104,7 +108,7 @@ class Subject:
         if not self.exponent and math.isfinite(size):
             return array
         self.matrix, self._direct = Standardization(operand, name), {}
-        return self._in_range(form, dtype)
+        return self._in_range(form, dtype, is_squared)
 
 
 def _coarser(one: DType, other: DType) -> DType:

@@ -67,10 +67,11 @@ def leading_filter(
     # Those above a node weigh at least as much as the nodes above it (Chebyshev, Markov and
     # Stieltjes), and the weight of m eigenvalues is a χ² variable of m degrees.
     place = int(np.searchsorted(np.cumsum(weights), 2 * count + 24)) + 1
-    cut = nodes[min(place, len(nodes) - 1)]
-    if place >= len(nodes):
+    # Lanczos itself removes a few far values in as many steps; a filter would have to span them.
+    bulk = nodes[::-1][min(int(np.searchsorted(np.cumsum(weights[::-1]), 64)), len(nodes) - 1)]
+    if place >= len(nodes) or nodes[0] - far > 16 * (nodes[0] - bulk):
         return Chebyshev(1, float(far), float(nodes[0] - far))
-    return Chebyshev.damping(float(far), float(cut), float(nodes[0]), growth=4.5)
+    return Chebyshev.damping(float(far), float(nodes[place]), float(nodes[0]), growth=4.5)
 
 
 def _spectral_density(

@@ -12,12 +12,13 @@ from sketchlin._solvers.eigen.stopping import RitzPairs
 class SubspaceIteration:
     """Applies the product again and again to the span of `start`."""
 
-    most_steps = 500
     is_closing = False
 
     def __init__(self, product: Deflated, start: Array, generator: np.random.Generator) -> None:
         self.product = product
         self.generator = generator
+        # On a matrix that is not squared, where both ends compete, steps do far less.
+        self.most_steps = 500 if product.tie is None else 2000
         self.block = len(start)
         self.is_complete = len(start) == product.room
         self._start = self._next = self._vectors = self._orthonormal(start)

@@ -130,11 +130,11 @@ def review(pairs: RitzPairs, known: Array, target: Target, dtype: DType, steps: 
     if not (count := target.resolved(values, largest, dtype)):
         return Verdict(wanted, 0, 0, depth)
 
-    slack = _SHARE * target.slack(values, largest)
+    rival = pairs.rival(count)
+    # With a rival, a tie must be told from a narrow lead.
+    slack = _SHARE * target.slack(values, largest) / (1 if rival is None else 16)
     # What these values lack would be missing from a later run too, so they must be more accurate.
     allowed = slack[:count] / (1 if count == wanted else 4)
-    if (rival := pairs.rival(count)) is not None:
-        allowed = allowed / 16  # To tell a tie from a narrow lead.
     # After a few steps, residuals that are only rounding hide nothing.
     is_live = (pairs.residuals[:count] > floor) | (steps < 4)
     bounds = pairs.error_bounds(count) * is_live
