@@ -125,12 +125,10 @@ def test_incremental_pca_has_variances_and_a_batch_size(unit, X):
     assert model.batch_size_ == 60
 
 
-def test_incremental_pca_of_wide_rows_is_exact_or_warns(rng):
+def test_incremental_pca_of_few_wide_rows_is_exact(rng):
     X = rng.standard_normal((150, 4100))
     exact = ours.PCA(3, svd_solver="full").fit(X).explained_variance_
-    assert_allclose(ours.IncrementalPCA(3).fit(X).explained_variance_, exact)
-    with pytest.warns(sl.ConvergenceWarning, match="too low"):
-        ours.IncrementalPCA(3, batch_size=10).fit(X)
+    assert_allclose(ours.IncrementalPCA(3, batch_size=10).fit(X).explained_variance_, exact)
 
 
 @pytest.mark.parametrize("is_wide", [False, True])

@@ -7,17 +7,13 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from sketchlin._linalg.checks import check_flag, check_integer, warn_not_converged
+from sketchlin._linalg.checks import check_flag, check_integer
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._solvers.accuracy import Goal
 from sketchlin._solvers.options import check_goal
 from sketchlin.lowrank.one_pass import OnePassPCA, default_size
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.sklearn._components import CentredComponents, rank_or_variance, signed
-
-# The most entries in a sketch whose size the user did not choose.
-_MOST_ENTRIES = 2**26
-_TOLERATED_SHORTFALL = 0.1
 
 
 @dataclass
@@ -34,7 +30,7 @@ class StreamingPCA(CentredComponents):
     """PCA in one pass over batches of any size, in memory that does not grow with the stream.
 
     It is `IncrementalPCA` with the choice of a `size`. Up to 4,096 features it is exact,
-    whatever the batches. Wider rows go into a Frequent Directions sketch, and
+    whatever the batches. Wider rows go into a sketch of their leading directions, and
     ``result_.error_bound`` gives the most by which an explained variance can be off.
 
     Parameters
@@ -92,7 +88,7 @@ class StreamingPCA(CentredComponents):
     def fit(self, X: Matrix, y: object = None) -> Self:
         """Forget everything, then find the components of `X`, of shape (n_samples, n_features)."""
         with self._fitting(X) as samples:
-            self._stream = self._new_stream(min(samples.shape), self.batch_size or samples.shape[0])
+            self._stream = self._new_stream(min(samples.shape))
             summary = self._stream.summary
             if self.batch_size is None:
                 summary.update(samples)
@@ -114,7 +110,7 @@ class StreamingPCA(CentredComponents):
                     stream.result = None
             return self
         with self._fitting(X) as samples:
-            self._stream = self._new_stream(samples.shape[1], samples.shape[0])
+            self._stream = self._new_stream(samples.shape[1])
             self._stream.summary.update(samples)
         return self
 
@@ -144,7 +140,6 @@ class StreamingPCA(CentredComponents):
                 )
             result = self._stream.summary.result(goal, whiten=bool(self.whiten))
             self._stream.result = signed(result) if self._stream.has_new_signs else result
-            self._review(result)
         return self._stream.result
 
     def _keep(self, result: PCAResult) -> None:
@@ -158,22 +153,16 @@ class StreamingPCA(CentredComponents):
         rank, variance = rank_or_variance(self.n_components, most)
         return check_goal(rank, "variance", variance)
 
-    def _new_stream(self, most: int, batch: int) -> _Stream:
+    def _new_stream(self, most: int) -> _Stream:
         check_flag("whiten", self.whiten)
         goal = self._goal(most)
         if self.n_components is None:  # A sketch with room for every row is exact too.
             size = most if most < self.n_features_in_ else None
+        elif self.size is not None:
+            size = check_integer("size", self.size, least=goal.rank)
         else:
-            size = self._sketch_size(goal, check_integer("batch_size", batch))
+            size = default_size(goal)
         return _Stream(OnePassPCA(size), has_new_signs=True)
-
-    def _sketch_size(self, goal: Goal, batch: int) -> int | None:
-        if self.size is None:
-            return default_size(goal)
-        return check_integer("size", self.size, least=goal.rank)
-
-    def _review(self, result: PCAResult) -> None:
-        """With a `size` to choose, the user is left to read the error bound."""
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_stream")
@@ -183,8 +172,7 @@ class IncrementalPCA(StreamingPCA):
     """PCA in one pass over batches, whose result does not depend on them.
 
     It stands in for `sklearn.decomposition.IncrementalPCA`. Its parameters and attributes are those
-    of `StreamingPCA`, but for `size`: the sketch of very wide rows is as large as a batch, and a
-    `sketchlin.ConvergenceWarning` says if that may leave a variance more than a tenth too low.
+    of `StreamingPCA`, with the default `size`.
 
     Attributes
     ----------
@@ -198,6 +186,8 @@ class IncrementalPCA(StreamingPCA):
     >>> IncrementalPCA(2, batch_size=100).fit(load_digits().data).explained_variance_.round(1)
     array([179. , 163.7])
     """
+
+    size = None
 
     def __init__(
         self,
@@ -221,17 +211,3 @@ class IncrementalPCA(StreamingPCA):
     def partial_fit(self, X: Matrix, y: object = None, check_input: bool = True) -> Self:
         """Add a batch of rows, however short. It is checked whatever `check_input` says."""
         return super().partial_fit(X)
-
-    def _sketch_size(self, goal: Goal, batch: int) -> int | None:
-        """scikit-learn holds a whole batch, and is exact if that is all the data."""
-        d = self.n_features_in_
-        rows = max(min(batch, _MOST_ENTRIES // d), default_size(goal))
-        return rows if rows < d else None
-
-    def _review(self, result: PCAResult) -> None:
-        bound, least = result.error_bound or 0.0, float(result.explained_variance[-1])
-        if result.method != "exact" and bound > _TOLERATED_SHORTFALL * least:
-            warn_not_converged(
-                f"Each explained variance may be too low by {bound:.3g}, and the last is "
-                f"{least:.3g}; use larger batches, or PCA, which reads data on disk in blocks."
-            )
