@@ -74,6 +74,8 @@ def partial_eigh(matrix: Array, count: int | None) -> tuple[Array, Array]:
                 check_finite=False,
             )
             if len(values) >= (count or size):
+                if subset:  # Inverse iteration leaves them less orthogonal than rounding would.
+                    vectors = np.linalg.qr(vectors)[0]
                 return values[::-1], vectors[:, ::-1]
     return descending_eigh(matrix)
 

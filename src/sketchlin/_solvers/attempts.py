@@ -96,7 +96,8 @@ def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Facto
         return replace(learnt, known=known, depth=(max(values[-1], 0) + noise) / values[0])
     if job.with_left:
         return replace(finish(job, goal, pairs, dtype), method=method)
-    s, Vh = np.sqrt(values), orthonormal_rows(pairs.Vh)
+    is_orthonormal = method == "exact" and not is_single(dtype)
+    s, Vh = np.sqrt(values), pairs.Vh.copy() if is_orthonormal else orthonormal_rows(pairs.Vh)
     return Factors(None, s, Vh, *left_out(job, s, Vh), method)
 
 
