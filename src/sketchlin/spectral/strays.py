@@ -25,7 +25,7 @@ _PAIR = 2.5
 _REACH = 2.0
 _FEW = 6
 # A group between the two shares is a cluster, unless it is this many times as far off as the rest
-# is wide, or its landmarks lie this many times as far apart as theirs.
+# is wide, or is twice as wide with its landmarks this many times as far apart.
 _REMOTE = 10.0
 _SCATTERED = 4.0
 
@@ -64,7 +64,8 @@ def detached(cover: Cover, least: float, most: float) -> Array:
             gaps = squares[np.ix_(members, bulk)].min(axis=0)
             is_remote = gaps.min() > _REMOTE**2 * width
             if weights[part] < most:
-                is_scattered = np.median(ordered[members, 1]) > _SCATTERED**2 * spacing
+                is_thin = np.median(ordered[members, 1]) > _SCATTERED**2 * spacing
+                is_scattered = is_thin and np.median(squares[np.ix_(members, members)]) > 4 * width
                 flagged[part] = is_remote or is_scattered or len(members) == 1
             elif is_remote:
                 flagged[part] = _is_coded(landmarks.points, members, bulk[gaps.argmin()])
