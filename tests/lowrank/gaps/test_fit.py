@@ -195,3 +195,10 @@ def test_files_and_pickles_fill_alike(dtype, rng, tmp_path):
     for copy in (sl.load(tmp_path / "pca.npz"), pickle.loads(pickle.dumps(found))):
         np.testing.assert_array_equal(copy.fill(holed), found.fill(holed))
         np.testing.assert_array_equal(copy.transform(holed), found.transform(holed))
+
+
+@pytest.mark.parametrize("ratio", [0.1, 0.05])
+def test_a_weak_component_is_found_once_the_strong_ones_are_fitted(ratio, rng):
+    X = rng.standard_normal((200, 4)) * ratio ** np.arange(4) @ rng.standard_normal((4, 30))
+    found = fit(hide(X, rng, 0.4), 4)
+    np.testing.assert_allclose(found.singular_values, sl.pca(X, 4).singular_values, rtol=1e-3)

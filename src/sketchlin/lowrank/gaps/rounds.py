@@ -23,6 +23,10 @@ from sketchlin.lowrank.gaps.model import GapModel, Scorer, floored_noise
 from sketchlin.lowrank.gaps.systems import Systems, outer_products, packed_diagonal, unpacked
 
 MOST_ROUNDS = 1000
+# A component that has faded keeps this share of the noise, from which it can soon grow again.
+_DORMANT = 1e-6
+# While a variance grows by this factor a round, however small it is, the fit has not settled.
+_WAKING = 1.5
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,8 @@ def fitted(
         changes.append(float(relative.max(initial=0)))
         shift = shift * model.unit * (1 if scale is None else scale)
         mean = None if fit.mean is None else fit.mean + shift
-        fit = Fit(model, mean, _has_settled(changes, tol))
+        is_waking = (np.sort(_variances(model)) > _WAKING * np.sort(_variances(fit.model))).any()
+        fit = Fit(model, mean, not is_waking and _has_settled(changes, tol))
         if fit.converged:
             break
     return fit
@@ -118,8 +123,16 @@ def _refitted(model: GapModel, sums: _Sums, census: Census, center: bool) -> tup
     turn = np.sqrt(np.maximum(spreads, 0))[:, None] * adjoint(axes)
     inner = loadings @ adjoint(loadings) + np.diag(doubts @ noise)
     turn = adjoint(descending_eigh(turn @ inner @ adjoint(turn))[1]) @ turn
-    turned = GapModel(turn @ loadings, np.abs(turn) ** 2 @ doubts, noise, model.unit)
-    return turned, shift + middle @ loadings
+    turned = _kept_alive(turn @ loadings, _DORMANT * noise.min())
+    return GapModel(
+        turned, np.abs(turn) ** 2 @ doubts, noise, model.unit
+    ), shift + middle @ loadings
+
+
+def _kept_alive(loadings: Array, least_variance: float) -> Array:
+    norms = np.linalg.norm(loadings, axis=1, keepdims=True)
+    alive: Array = loadings * np.maximum(math.sqrt(least_variance) / np.where(norms, norms, 1), 1)
+    return alive
 
 
 def _noise(model: GapModel, sums: _Sums, counts: Array, used: float) -> Array:
