@@ -1,6 +1,5 @@
 """One pass over wide rows: streaming PCA, the SVD of a stream, randomized Frequent Directions."""
 
-import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -127,22 +126,24 @@ def sketch_of_text(section: Section) -> None:
 
 
 def ten_million_rows(section: Section) -> None:
-    whole = sparse_matrix()
-    rows = []
-    for A in (whole[: whole.shape[0] // 10], whole):
-        call = functools.partial(_sketch, A, LONG_SIZE, STREAM_BLOCK)
-        timing = race({"sketch": call}, score=lambda sketch: sketch, repeats=1)["sketch"]
-        sketch = timing.scores[0]
-        errors = map(format_error, (sketch.error(A), sketch.error_bound / (A.data @ A.data)))
-        memory = format_bytes(peak_memory(call))
-        rows.append([f"{A.shape[0]:,}", format_seconds(timing.seconds), memory, *errors])
+    A, found = sparse_matrix(), {}
+
+    def sketch_all() -> None:
+        found.update(race({"all": lambda: _sketch(A, LONG_SIZE, STREAM_BLOCK)}, repeats=1))
+
+    memory = peak_memory(sketch_all)  # Its arrays are so few that tracing them costs nothing.
+    head = A[: A.shape[0] // 10]
+    sketch = _sketch(head, LONG_SIZE, STREAM_BLOCK)
+    errors = map(format_error, (sketch.error(head), sketch.error_bound / (head.data @ head.data)))
     section.heading("Ten million sparse rows, in one pass")
     section.text(f"""
-        `FrequentDirections({LONG_SIZE}, randomized=True)` on generated {_shape(whole)} counts, with
-        {whole.nnz / whole.shape[0]:.1f} non-zeros a row, in blocks of {STREAM_BLOCK:,} rows. Memory
-        is the peak beyond the matrix. The error and its bound are relative to ‖A‖_F².
+        `FrequentDirections({LONG_SIZE}, randomized=True)` on generated {_shape(A)} counts, with
+        {A.nnz / A.shape[0]:.1f} non-zeros a row, in blocks of {STREAM_BLOCK:,} rows. Memory is the
+        peak beyond the matrix. The error and its bound are for the first {head.shape[0]:,} rows,
+        relative to their ‖A‖_F².
     """)
-    section.table(["rows", "time", "memory", "error", "`error_bound`"], rows)
+    row = format_seconds(found["all"].seconds), format_bytes(memory), *errors
+    section.table(["time", "memory", "error", "`error_bound`"], [row])
 
 
 PARTS = {
