@@ -1,19 +1,23 @@
 """`StreamingPCA` and `IncrementalPCA`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from sketchlin._linalg.checks import check_flag, check_integer
+from sketchlin._linalg.checks import check_flag, check_integer, warn_not_converged
 from sketchlin._linalg.types import Array, Matrix
+from sketchlin._operands import Operand
 from sketchlin._solvers.accuracy import Goal
 from sketchlin._solvers.options import check_goal
 from sketchlin.lowrank.one_pass import OnePassPCA, default_size
+from sketchlin.lowrank.pca import pca
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.sklearn._components import CentredComponents, rank_or_variance, signed
+
+# The relative accuracy of a singular value, as in `pca` by default.
+_TOL = 1e-3
 
 
 @dataclass
@@ -30,22 +34,24 @@ class StreamingPCA(CentredComponents):
     """PCA in one pass over batches of any size, in memory that does not grow with the stream.
 
     It is `IncrementalPCA` with the choice of a `size`. Up to 4,096 features it is exact,
-    whatever the batches. Wider rows go into a sketch of their leading directions, and
-    ``result_.error_bound`` gives the most by which an explained variance can be off.
+    whatever the batches. Of wider rows it keeps the leading directions, and
+    ``result_.error_bound`` gives the most by which an explained variance can be off. If that
+    leaves a singular value in doubt by more than 0.1%, `fit` reads the data again until it does
+    not, and after `partial_fit` a `sketchlin.ConvergenceWarning` says so.
 
     Parameters
     ----------
     n_components : int, float or None, default None
         A count, or the share of the variance to explain, or None for all components. None is
-        exact at any width, for which `partial_fit` takes n_features² memory.
+        exact at any width, in memory that grows up to a few times n_features².
     whiten : bool, default False
         Scale the scores to unit variance.
     copy : bool, default True
         Has no effect: the input is never written to.
     batch_size : int, optional
-        The most rows that `fit` adds at a time. By default it picks a size that suits the cache.
+        The most rows that `fit` adds at a time. By default it picks that itself.
     size : int, optional
-        The size of the sketch for wide rows. Raise it to lower the error. By default four times
+        The directions to keep of wide rows. Raise it to lower the error. By default four times
         `n_components` and at least 64, or 256 for a share of the variance.
 
     Attributes
@@ -96,7 +102,10 @@ class StreamingPCA(CentredComponents):
                 summary.column_names = samples.column_names
                 for batch, _ in samples.blocks(rows=check_integer("batch_size", self.batch_size)):
                     summary.update(batch)
-            self._stream.result = self.result_
+            result = self._of_one_pass()
+            if not result.converged:
+                result = self._of_more_passes(samples)
+            self._stream.result = signed(result)
         return self
 
     def partial_fit(self, X: Matrix, y: object = None) -> Self:
@@ -123,24 +132,42 @@ class StreamingPCA(CentredComponents):
     @property
     def var_(self) -> Array:
         """The variance of each feature, with ddof = 0."""
-        seen, summary = self.n_samples_seen_, self._stream.summary
-        with np.errstate(over="ignore"):
-            return np.asarray(np.ldexp(summary._squares / seen, -2 * (summary._exponent or 0)))
+        check_is_fitted(self)
+        return self._stream.summary.variances
 
     @property
     def result_(self) -> PCAResult:
         """The library's own result, with `error_bound`; `sketchlin.save` takes it."""
-        seen = self.n_samples_seen_
+        check_is_fitted(self)
         if self._stream.result is None:
-            goal = self._goal(self.n_features_in_ if self.n_components else min(self._shape))
-            if goal.rank > seen:
-                raise NotFittedError(
-                    f"n_components={goal.rank} needs as many rows, but only {seen} have been "
-                    "seen; call partial_fit with more."
-                )
-            result = self._stream.summary.result(goal, whiten=bool(self.whiten))
+            result = self._of_one_pass()
             self._stream.result = signed(result) if self._stream.has_new_signs else result
+            if self._stream.summary.is_sketched and not result.converged:
+                warn_not_converged(
+                    f"Each explained variance may be too low by {result.error_bound:.3g}. The last "
+                    f"of {result.rank} is {result.explained_variance[-1]:.3g}, and together they "
+                    f"explain {1 - result.error**2:.1%}. Use larger batches, StreamingPCA with a "
+                    "larger size, or fit, which reads data on disk in blocks."
+                )
         return self._stream.result
+
+    @property
+    def _goal_so_far(self) -> Goal:
+        return self._goal(self.n_features_in_ if self.n_components else min(self._shape))
+
+    def _of_one_pass(self) -> PCAResult:
+        goal, seen = self._goal_so_far, self.n_samples_seen_
+        if goal.rank > seen:
+            raise NotFittedError(
+                f"n_components={goal.rank} needs as many rows, but only {seen} have been "
+                "seen; call partial_fit with more."
+            )
+        return self._stream.summary.result(goal, whiten=bool(self.whiten), tol=_TOL, warn=False)
+
+    def _of_more_passes(self, samples: Operand) -> PCAResult:
+        rank, variance = rank_or_variance(self.n_components, min(samples.shape))
+        result = pca(samples, rank, variance=variance, whiten=bool(self.whiten), tol=_TOL, rng=0)
+        return replace(result, error_bound=_TOL * (2 + _TOL) * float(result.explained_variance[0]))
 
     def _keep(self, result: PCAResult) -> None:
         self._stream.result = result
@@ -156,8 +183,8 @@ class StreamingPCA(CentredComponents):
     def _new_stream(self, most: int) -> _Stream:
         check_flag("whiten", self.whiten)
         goal = self._goal(most)
-        if self.n_components is None:  # A sketch with room for every row is exact too.
-            size = most if most < self.n_features_in_ else None
+        if self.n_components is None:
+            size = None
         elif self.size is not None:
             size = check_integer("size", self.size, least=goal.rank)
         else:
@@ -169,7 +196,7 @@ class StreamingPCA(CentredComponents):
 
 
 class IncrementalPCA(StreamingPCA):
-    """PCA in one pass over batches, whose result does not depend on them.
+    """PCA in one pass over batches, which is exact up to 4,096 features.
 
     It stands in for `sklearn.decomposition.IncrementalPCA`. Its parameters and attributes are those
     of `StreamingPCA`, with the default `size`.
