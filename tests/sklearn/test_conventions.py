@@ -37,6 +37,7 @@ def seeded(estimator, random_state):
     [
         *(kind(2) if kind in SIZED else kind() for kind in ESTIMATORS),
         estimators.RandomProjection(2),
+        estimators.PCA(2, missing="fit"),
     ],
     ids=repr,
 )

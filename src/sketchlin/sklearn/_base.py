@@ -22,12 +22,15 @@ class Estimator(BaseEstimator):
     # Labels of any container; `feature_names_in_` holds only those that scikit-learn reads.
     _column_names: tuple[str, ...] | None = None
 
+    def _takes_gaps(self) -> bool:
+        return False
+
     @contextmanager
     def _fitting(self, X: Matrix) -> Iterator[Operand]:
         """Yield the training data, and note its columns. A failure inside undoes the fit."""
         before = vars(self).copy()
         try:
-            samples = as_samples(X)
+            samples = as_samples(X, gaps=self._takes_gaps())
             validate_data(self, X, skip_check_array=True, ensure_2d=False)
             self.n_features_in_, self._column_names = samples.shape[1], samples.column_names
             yield samples
@@ -44,7 +47,7 @@ class Estimator(BaseEstimator):
         except ValueError as error:
             complaints.append(str(error))
         try:
-            samples = as_samples(X, may_be_empty=may_be_empty)
+            samples = as_samples(X, may_be_empty=may_be_empty, gaps=self._takes_gaps())
             if _are_numbers(samples.column_names) != _are_numbers(self._column_names):
                 samples.column_names = None  # As from DataFrame(array): they contradict no name.
             if samples.shape[1] != self.n_features_in_:
@@ -72,6 +75,7 @@ class Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._takes_gaps()
         return tags
 
 

@@ -9,6 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from sketchlin._linalg.checks import check_integer, check_real
 from sketchlin._linalg.types import Array, Matrix
+from sketchlin._operands import Operand
+from sketchlin._operands.views.filled import find_gaps
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.sklearn._base import Transformer, largest_entry_signs
 from sketchlin.sklearn._input import as_samples, check_all_finite
@@ -66,8 +68,15 @@ class Components(Transformer):
         result, samples = self.result_, self._checked(X)
         if result.rank:
             return np.asarray(result.transform(samples))
-        check_all_finite(samples)
+        self._check_entries(samples)
         return np.empty((samples.shape[0], 0), np.result_type(samples.dtype, result.mean.dtype))
+
+    def _check_entries(self, samples: Operand) -> None:
+        """For an answer that does not otherwise read them."""
+        if self._takes_gaps():
+            samples.sum_blocks(lambda block, _: find_gaps(block, "X") is not None)
+        else:
+            check_all_finite(samples)
 
     def inverse_transform(self, X: Matrix) -> Array:
         """Map the scores `X` back to shape (n_samples, n_features)."""
@@ -138,8 +147,8 @@ class CentredComponents(Components):
         """The log-likelihood of each row under probabilistic PCA; −∞ if the model is singular."""
         result, samples = self.result_, self._checked(X)
         if not self._is_singular():
-            return self._model.log_likelihoods(samples)
-        check_all_finite(samples)
+            return self._model.log_likelihoods(samples, gaps=self._takes_gaps())
+        self._check_entries(samples)
         return np.full(samples.shape[0], -np.inf, np.result_type(samples.dtype, result.mean.dtype))
 
     def score(self, X: Matrix, y: object = None) -> float:

@@ -9,6 +9,8 @@ from sketchlin._linalg.checks import check_integer
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand
 from sketchlin._operands.moments import column_moments
+from sketchlin._operands.views.filled import take_census
+from sketchlin.lowrank.gaps.option import fits_gaps, offering_fit
 from sketchlin.lowrank.pca import pca
 from sketchlin.sklearn._components import (
     CentredComponents,
@@ -50,6 +52,9 @@ class PCA(CentredComponents):
     power_iteration_normalizer : str, default "auto"
         Has no effect: the iterations are always kept stable.
     random_state : None, int, RandomState or Generator
+    missing : {"raise", "fit"}, default "raise"
+        "fit" takes NaN, nulls and masked entries for gaps, as `sketchlin.pca` does. `transform`
+        and `score` then use each row's known entries, and ``result_.fill`` completes it.
 
     Attributes
     ----------
@@ -81,6 +86,7 @@ class PCA(CentredComponents):
         n_oversamples: int = 10,
         power_iteration_normalizer: str = "auto",
         random_state: Any = None,
+        missing: str = "raise",
     ) -> None:
         self.n_components = n_components
         self.copy = copy
@@ -91,10 +97,16 @@ class PCA(CentredComponents):
         self.n_oversamples = n_oversamples
         self.power_iteration_normalizer = power_iteration_normalizer
         self.random_state = random_state
+        self.missing = missing
+
+    def _takes_gaps(self) -> bool:
+        return isinstance(self.missing, str) and self.missing == "fit"
 
     def fit(self, X: Matrix, y: object = None) -> Self:
         """Find the components of `X`, of shape (n_samples, n_features)."""
-        with self._fitting(X) as samples:
+        gaps = fits_gaps(self.missing)
+        with offering_fit(not gaps), self._fitting(X) as samples:
+            has_gaps = gaps and take_census(samples, "X") is not None
             solver = Solver.of(self.__dict__, "svd_solver", "iterated_power")
             is_mle, (n, d) = self.n_components == "mle", samples.shape
             if is_mle and n < d:
@@ -102,15 +114,21 @@ class PCA(CentredComponents):
                     f"n_components='mle' needs at least as many samples as features, and X has "
                     f"shape {samples.shape}; pass a count or a share of the variance."
                 )
+            if is_mle and has_gaps:
+                raise ValueError(
+                    "n_components='mle' needs every entry, and X has missing ones; pass a count, "
+                    "which cross-validation of score can choose."
+                )
             wanted = None if is_mle else self.n_components
             rank, variance = rank_or_variance(wanted, min(n, d), least=0)
             if variance:  # The share must be exceeded, whichever way a tie is rounded.
                 variance = min(variance + 16 * math.ulp(1.0), 1.0)
             found = 1 if rank == 0 else rank
-            options = solver.options(samples, found)
+            options = solver.options(samples, found, has_gaps=has_gaps)
+            options["missing"] = self.missing
             result = signed(pca(samples, found, variance=variance, whiten=self.whiten, **options))
             result = leading(result, likeliest_rank(result)) if is_mle else result
-            self._resolved_error = resolved_error(result, samples)
+            self._resolved_error = None if has_gaps else resolved_error(result, samples)
             self._first_component = result if rank == 0 else None
             self._result = leading(result, 0) if rank == 0 else result
             self.n_samples_: int = samples.shape[0]

@@ -12,7 +12,7 @@ from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.dispatch import is_instance
 
 
-def as_samples(X: Matrix, *, may_be_empty: bool = False) -> Operand:
+def as_samples(X: Matrix, *, may_be_empty: bool = False, gaps: bool = False) -> Operand:
     """The operand of real rows. scikit-learn's checks look for some words of these errors."""
     X = _without_objects(X)
     shape: tuple[Any, ...] = getattr(X, "shape", ())
@@ -23,7 +23,7 @@ def as_samples(X: Matrix, *, may_be_empty: bool = False) -> Operand:
         )
     if len(shape) == 2 and shape[1] == 0:
         raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
-    operand = as_operand(X, "X", batch=may_be_empty and len(shape) == 2)
+    operand = as_operand(X, "X", batch=may_be_empty and len(shape) == 2, gaps=gaps)
     if operand.dtype.kind == "c":
         raise ValueError(
             f"Complex data not supported: X has dtype {operand.dtype}. Call sketchlin's functions, "

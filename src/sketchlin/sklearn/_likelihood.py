@@ -15,8 +15,10 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import Block, Operand, blocks
 from sketchlin._operands.passes import BLOCK_ENTRIES
+from sketchlin._operands.views.filled import find_gaps
 from sketchlin._operands.views.standardized import standardized
 from sketchlin._solvers.accuracy import PROMISED_FLOOR, TIGHTEST_TOL
+from sketchlin.lowrank.gaps.model import GapModel, Scorer
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.svd_result import above_rounding
 
@@ -37,9 +39,13 @@ class Normal:
     @property
     def noise(self) -> float:
         """The root of the mean variance along the components that were left out."""
-        left_out = min(self.result.n_rows, len(self.result.mean)) - self.rank
+        left_out = min(self.result.n_rows, self._known_columns) - self.rank
         error = self.result.error if self.rank else 1.0
-        return _total_deviation(self.result) * error / math.sqrt(left_out) if left_out else 0.0
+        return _total_deviation(self.result) * error / math.sqrt(left_out) if left_out > 0 else 0.0
+
+    @property
+    def _known_columns(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.result.mean)))
 
     def _axes(self) -> tuple[Array, Array]:
         """An orthonormal basis of the components, and the deviation along each."""
@@ -54,8 +60,10 @@ class Normal:
         matrix.flat[:: d + 1] += rest
         return matrix.astype(self.result.mean.dtype, copy=False)
 
-    def log_likelihoods(self, samples: Operand) -> Array:
+    def log_likelihoods(self, samples: Operand, *, gaps: bool = False) -> Array:
         """The log-density at each row, under a model that is not singular."""
+        if gaps:
+            return self._of_known_entries(samples)
         (basis, deviations), noise, mean = self._axes(), self.noise, self.result.mean
         d, others = len(mean), len(mean) - self.rank
         constant = d * math.log(2 * math.pi) + 2 * np.log(deviations).sum()
@@ -73,9 +81,32 @@ class Normal:
         dtype = np.result_type(samples.dtype, mean.dtype)
         return np.asarray(samples.map_rows(fill, None, dtype, rows=max(1, BLOCK_ENTRIES // d)))
 
+    def _of_known_entries(self, samples: Operand) -> Array:
+        """The marginal density. Without noise, the weakest variance plays its part."""
+        (basis, deviations), mean = self._axes(), self.result.mean
+        noise = self.noise or float(deviations[-1])
+        # With no component, one of no size.
+        loadings = np.sqrt((deviations / noise) ** 2 - 1)[:, None] * basis
+        loadings = loadings if self.rank else np.zeros((1, len(mean)))
+        model = GapModel(loadings, np.zeros_like(loadings), np.ones(len(mean)), noise)
+        scorer = Scorer(model, loadings.dtype)
+
+        def fill(block: Block, _: int, out: Array) -> None:
+            find_gaps(block, "X")
+            centred = np.subtract(blocks.to_dense(block), mean, dtype=np.float64)
+            entries, known, scores, systems, _doubts = scorer.posterior(centred)
+            misfit = ((scores.T @ loadings * known - entries) ** 2).sum(axis=1) + (scores**2).sum(
+                axis=0
+            )
+            constant = known.sum(axis=1) * (math.log(2 * math.pi) + 2 * math.log(noise))
+            out[...] = -(constant + systems.log_determinants() + misfit) / 2
+
+        dtype = np.result_type(samples.dtype, mean.dtype)
+        return np.asarray(samples.map_rows(fill, None, dtype, rows=scorer.tile_rows))
+
     def is_singular(self, error: float) -> bool:
         """Whether rounding alone could give the model's weakest directions their variance."""
-        result, d = self.result, len(self.result.mean)
+        result, d = self.result, self._known_columns
         deviations, total = _deviations(result), _total_deviation(result)
         if not deviations[-1] or (self.rank < d and not self.noise):
             return True
@@ -86,7 +117,8 @@ class Normal:
         strong = _orthonormal(result.components)[: min(self.rank, d - 1)]
         shares = np.sqrt(np.maximum(1 - (strong**2).sum(axis=0), 0))
         values, rows = np.append(deviations / total, 0), np.vstack([result.components, shares])
-        floor += rounding_floor(values, rows, result.mean.dtype, np.abs(result.mean) / total)[-1]
+        offsets = np.abs(np.nan_to_num(result.mean)) / total
+        floor += rounding_floor(values, rows, result.mean.dtype, offsets)[-1]
         weakest = 1.0 if not self.rank else error if self.rank < d else deviations[-1] / total
         return bool(weakest <= floor)
 

@@ -57,14 +57,17 @@ class Solver:
             arguments["random_state"],
         )
 
-    def options(self, matrix: Operand, rank: int | None) -> dict[str, Any]:
+    def options(
+        self, matrix: Operand, rank: int | None, *, has_gaps: bool = False
+    ) -> dict[str, Any]:
         """Those of `svd` and `pca`, for a count of components or, with None, a share."""
-        tol = self.tol or tightest_tol(matrix.dtype)
+        # scikit-learn has no exact answer to match around gaps, where digits cost many rounds.
+        tol = self.tol or (_DOUBLE_TOL if has_gaps else tightest_tol(matrix.dtype))
         options = {"method": METHODS[self.name], "tol": tol, "rng": as_seed(self.random_state)}
         if self.name == "randomized" and self.iterations is not None:
             fixed = {"power_iterations": self.iterations, "oversample": self.oversample}
             return options | fixed | {"tol": None}
-        if options["method"] != "auto" or self.tol not in (0, DEFAULT_TOL):
+        if has_gaps or options["method"] != "auto" or self.tol not in (0, DEFAULT_TOL):
             return options
         if not self._is_exact_in_scikit_learn(matrix, rank):
             return options

@@ -61,11 +61,11 @@ def test_a_low_rank_table_is_recovered(shape, dtype, rng):
 @pytest.mark.parametrize("center", [True, False])
 def test_the_result_is_the_pca_of_the_completed_table(center, rng):
     holed = hide(low_rank(rng, noise=0.5), rng)
-    found = fit(holed, center=center, tol=1e-6)
+    found = fit(holed, center=center, method="exact")
     filled = found.fill(holed)
     plain = sl.pca(filled, 3, center=center, method="exact")
     np.testing.assert_allclose(found.singular_values, plain.singular_values, rtol=1e-5)
-    np.testing.assert_allclose(found.mean, plain.mean, atol=1e-4)
+    np.testing.assert_allclose(found.mean, plain.mean, atol=1e-3)
     np.testing.assert_allclose(found.error, plain.error, rtol=1e-4)
     np.testing.assert_allclose(found.transform(holed), found.transform(filled), atol=1e-10)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.small import adjoint, conjugate
+from sketchlin._linalg.threads import split_evenly
 from sketchlin._linalg.types import Array, DType, double_dtype, real_dtype, single_dtype
 from sketchlin._operands import Block
 from sketchlin._operands.passes import BLOCK_ENTRIES
@@ -71,6 +72,8 @@ class Scorer:
         # A round of fitting also holds a sum of this size, and a term of it, on each thread.
         shape, remedy = (6, packed_length(k + 1), d), "ask for a smaller rank"
         check_fits_in_memory(f"A model of rank {k} for the gaps", shape, precision, remedy)
+        #: Few enough that their systems stay in cache, and enough to pay for a product.
+        self.tile_rows = max(64, BLOCK_ENTRIES // max(d, k * k))
         self.unit = model.unit
         self.loadings = model.loadings.astype(precision)
         self.weights = (model.loadings / model.noise).astype(precision)
@@ -78,11 +81,8 @@ class Scorer:
         self.products = outer_products((model.loadings / np.sqrt(model.noise)).astype(precision))
 
     def tiles(self, block: Array) -> Iterator[slice]:
-        """Few enough rows that their systems stay in cache, and enough to pay for a product."""
-        k, d = self.loadings.shape
-        step = max(64, BLOCK_ENTRIES // max(d, k * k))
-        count = -(-len(block) // step)
-        return (slice(len(block) * i // count, len(block) * (i + 1) // count) for i in range(count))
+        spans = split_evenly(len(block), -(-len(block) // self.tile_rows))
+        return (slice(*span) for span in spans)
 
     def posterior(self, rows: Array) -> Posterior:
         entries = np.divide(rows, self.unit, out=np.empty(rows.shape, self._dtype_for(rows)))

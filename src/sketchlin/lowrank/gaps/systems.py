@@ -57,6 +57,10 @@ class Systems:
         half = np.einsum("abn,bn->an", self.T, sides)
         return conjugate(np.einsum("abn,an->bn", self.T, conjugate(half)))
 
+    def log_determinants(self) -> Array:
+        logs: Array = -2 * np.log(np.diagonal(self.T).real).sum(axis=1)
+        return logs
+
     def inverses(self) -> Array:
         """Packed."""
         T = self.T
