@@ -11,6 +11,7 @@ and do slightly worse than uniform ones. So, unlike the published method, a kern
 landmarks, and if much error remains, those that explain least of a sample are dropped.
 """
 
+import math
 import operator
 
 import numpy as np
@@ -19,7 +20,7 @@ import scipy.linalg
 from sketchlin._linalg.small import adjoint, conjugate
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, Rows, double_dtype
-from sketchlin._operands import Block, Operand, as_operand
+from sketchlin._operands import Block, Operand, as_operand, blocks
 from sketchlin._operands.passes import stack
 from sketchlin.kernels.distances import row_squares
 from sketchlin.kernels.functions import block_rows
@@ -62,11 +63,13 @@ def _most_useful(K: Hermitian, indices: Array, size: int, sample: Block, largest
     if len(pivots) < len(indices):
         return indices[:size]
     weights = weights.astype(double_dtype(weights.dtype)) * largest**0.5
-    features = K.entries.against(chosen[pivots])(sample) / largest @ weights
-    if row_squares(features).sum() > (1 - _FLAT) * (K.entries.diagonal(sample) / largest).sum():
+    C = K.entries.against(chosen[pivots])(sample)
+    C /= largest
+    gram = blocks.gram(C @ weights)
+    if gram.trace() > (1 - _FLAT) * (K.entries.diagonal(sample) / largest).sum():
         return indices[:size]
     # Without landmark j, the trace loses ‖(C W⁻¹)ⱼ‖² / (W⁻¹)ⱼⱼ.
-    losses = row_squares(weights @ adjoint(features)) / row_squares(weights)
+    losses = np.vecdot(weights @ gram, weights) / row_squares(weights)
     useful: Array = indices[np.sort(pivots[np.argsort(-losses)[:size]])]
     return useful
 
@@ -180,22 +183,22 @@ class _GrowingCholesky:
     def _eliminate(self, indices: Array, points: Block, features: Array, thresholds: Array) -> None:
         known = len(self.indices)
         residual = self.K.entries.against(points)(points) - features @ adjoint(features)
-        columns = np.zeros_like(residual)
-        remaining = residual.diagonal().real.copy()
-        accepted: list[int] = []
-        for i, threshold in enumerate(thresholds):
-            if remaining[i] <= threshold:
+        upper = np.zeros_like(residual)
+        places: dict[int, int] = {}  # Of the accepted proposals; an index may be proposed twice.
+        for i, (index, threshold) in enumerate(
+            zip(indices.tolist(), thresholds.tolist(), strict=True)
+        ):
+            j = len(places)
+            row = residual[i, i:] - conjugate(upper[:j, i]) @ upper[:j, i:]
+            if (remaining := row[0].real) <= threshold or index in places:
                 continue
-            j = len(accepted)
-            column = residual[i:, i] - columns[i:, :j] @ conjugate(columns[i, :j])
-            columns[i:, j] = column / np.sqrt(remaining[i])
-            remaining -= np.abs(columns[:, j]) ** 2
-            remaining[indices == indices[i]] = 0
-            accepted.append(i)
-            if known + len(accepted) == self.size:
+            np.divide(row, math.sqrt(remaining), out=upper[j, i:])
+            places[index] = i
+            if known + len(places) == self.size:
                 break
+        accepted = np.fromiter(places.values(), np.intp)
         total = known + len(accepted)
         self.lower[known:total, :known] = features[accepted]
-        self.lower[known:total, known:total] = columns[accepted, : len(accepted)]
-        self.indices += indices[accepted].tolist()
-        self.points.append(points[np.array(accepted, np.intp)])
+        self.lower[known:total, known:total] = adjoint(upper[: len(accepted), accepted])
+        self.indices += places
+        self.points.append(points[accepted])
