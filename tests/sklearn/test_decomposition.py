@@ -62,6 +62,15 @@ def test_each_solver_meets_tol(solver, method, tol, accuracy, rng, seed):
     assert_allclose(model.singular_values_, np.linalg.svdvals(X - X.mean(0))[:5], rtol=accuracy)
 
 
+def test_truncated_svd_of_few_rows_has_a_component_for_each(rng):
+    X = rng.random((5, 12))
+    with pytest.warns(UserWarning, match="n_components=8 exceeds n_samples=5"):
+        ours = TruncatedSVD(8).fit(X)
+    assert_same_model(ours, decomposition.TruncatedSVD(8).fit(X), X, SPECTRUM)
+    with pytest.raises(ValueError, match="n_components=13"):
+        TruncatedSVD(13).fit(X)
+
+
 def test_a_fixed_iteration_count_is_run_as_given(rng, seed):
     X = rng.standard_normal((300, 150))
     few, many = (TruncatedSVD(5, n_iter=count, random_state=seed).fit(X) for count in (0, 7))

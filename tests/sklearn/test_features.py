@@ -12,7 +12,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 import sketchlin as sl
 from sketchlin import ConvergenceWarning
-from sketchlin.sklearn import Nystroem, RandomProjection, SpectralClustering
+from sketchlin.sklearn import Nystroem, RandomProjection, SparseRandomProjection, SpectralClustering
 
 
 @pytest.mark.parametrize(
@@ -155,3 +155,8 @@ def test_an_automatic_size_keeps_eps_on_one_hot_rows(sketch, seed):
 def test_a_density_too_low_for_eps_is_reported(seed):
     with pytest.warns(ConvergenceWarning, match=r"density=0\.001.*eps=0\.1"):
         RandomProjection(density=0.001, random_state=seed).fit(scipy.sparse.eye_array(300, 20_000))
+
+
+def test_sparse_components_are_equally_dense(seed):
+    model = SparseRandomProjection(10, density=0.7, random_state=seed).fit(np.ones((2, 5000)))
+    assert_allclose((model.components_.toarray() != 0).mean(axis=1), 0.7, atol=0.05)

@@ -93,3 +93,14 @@ def test_affinities_through_landmarks_are_formed_only_when_read(seed):
     assert_allclose(model.affinity_matrix_.sum(axis=1), 1, rtol=1e-5)
     assert not model.affinity_matrix_[y[:, None] != y].any()
     assert_allclose(model.set_params(gamma=0.01).fit(X).affinity_matrix_, rbf_kernel(X, gamma=0.01))
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+def test_some_negative_affinities_are_taken_as_in_scikit_learn(container, rng, seed):
+    W = rbf_kernel(rng.random((100, 3)) * [3, 2, 1], gamma=0.5) - 0.03
+    assert W.min() < 0
+    options = {"affinity": "precomputed", "random_state": seed}
+    ours = SpectralEmbedding(**options).fit_transform(container(W))
+    assert_allclose(ours, manifold.SpectralEmbedding(**options).fit_transform(W), atol=1e-6)
+    with pytest.raises(ValueError, match="negative weight"):
+        SpectralClustering(2, **options).fit(container(W - 1))

@@ -107,3 +107,25 @@ def test_a_nearly_constant_kernel_is_linear_or_null(n, dtype, gamma, rng, seed):
 def test_all_components_of_a_huge_kernel_are_refused_at_once():
     with pytest.raises(ValueError, match=r"bytes.*n_components"):
         KernelPCA(kernel="rbf").fit(np.zeros((10**6, 1)))
+
+
+@pytest.mark.parametrize("n", [50, 1100])
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+def test_single_precision_keeps_what_little_the_kernel_varies(n, container, rng, seed):
+    X = (rng.standard_normal((n, 2)) * [2, 1]).astype("f4")
+    model = KernelPCA(2, kernel="rbf", gamma=1e-7, random_state=seed)
+    expected = (2e-7) ** 0.5 * KernelPCA(2).fit_transform(X)
+    for scores in model.fit_transform(container(X)), model.transform(container(X)):
+        assert scores.dtype == np.float32
+        assert_allclose(abs(scores), abs(expected), atol=1e-3 * expected.max())
+
+
+def test_a_held_kernel_calls_a_function_once_for_each_pair(rng):
+    calls = []
+
+    def counted(x, y):
+        calls.append(1)
+        return x @ y
+
+    KernelPCA(2, kernel=counted, fit_inverse_transform=True).fit(rng.random((20, 3)))
+    assert len(calls) == 2 * (20 * 21 // 2)

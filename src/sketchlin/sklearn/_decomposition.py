@@ -19,6 +19,7 @@ from sketchlin.sklearn._components import (
     rank_or_variance,
     signed,
 )
+from sketchlin.sklearn._input import at_most_samples
 from sketchlin.sklearn._likelihood import likeliest_rank, resolved_error
 from sketchlin.sklearn._solver import DEFAULT_TOL, Solver
 
@@ -143,7 +144,7 @@ class TruncatedSVD(Components):
     Parameters
     ----------
     n_components : int, default 2
-        At most min(n_samples, n_features).
+        At most n_features. Above n_samples, `fit` warns and finds only that many.
     algorithm : str, default "randomized"
         As `svd_solver` in `PCA`.
     n_iter : int or "auto", default "auto"
@@ -203,7 +204,8 @@ class TruncatedSVD(Components):
     def fit_transform(self, X: Matrix, y: object = None) -> Array:
         """Fit, and return the scores of `X`."""
         with self._fitting(X) as samples:
-            rank = check_integer("n_components", self.n_components, most=min(samples.shape))
+            rank = check_integer("n_components", self.n_components, most=samples.shape[1])
+            rank = at_most_samples(rank, samples)
             options = Solver.of(self.__dict__, "algorithm", "n_iter").options(samples, rank)
             self._result = signed(pca(samples, rank, center=False, **options))
             scores = np.asarray(self._result.transform(samples))

@@ -1,5 +1,6 @@
 """scikit-learn's conventions for input, laid over the library's boundary."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -45,6 +46,17 @@ def check_width(samples: Operand, n_components: int) -> Operand:
             "pass the output of transform."
         )
     return samples
+
+
+def at_most_samples(n_components: int, samples: Operand) -> int:
+    """scikit-learn lowers a count that there are too few samples for."""
+    if n_components > (n := samples.shape[0]):
+        warnings.warn(
+            f"n_components={n_components} exceeds n_samples={n}, so there are only that many "
+            "components.",
+            stacklevel=3,
+        )
+    return min(n_components, n)
 
 
 def check_square(samples: Operand, parameter: str) -> None:

@@ -1,7 +1,6 @@
 """`Nystroem`."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self
@@ -19,7 +18,7 @@ from sketchlin.kernels.nystrom import nystrom
 from sketchlin.kernels.nystrom_features import BeyondRoundingError, FeatureMap, noise_level
 from sketchlin.kernels.nystrom_result import NystromResult
 from sketchlin.sklearn._base import Transformer, as_seed
-from sketchlin.sklearn._input import as_samples, check_all_finite, check_square
+from sketchlin.sklearn._input import as_samples, at_most_samples, check_all_finite, check_square
 from sketchlin.sklearn._kernel.choice import KernelChoice
 
 
@@ -96,13 +95,7 @@ class Nystroem(Transformer):
         size = check_integer("n_components", self.n_components)
         landmarks = check_choice("landmarks", self.landmarks, ("rpcholesky", "uniform"))
         with self._fitting(X) as samples:
-            if size > samples.shape[0]:
-                warnings.warn(
-                    f"n_components={size} exceeds n_samples={samples.shape[0]}, so every sample is "
-                    "a landmark and there are only that many features.",
-                    stacklevel=2,
-                )
-                size = samples.shape[0]
+            size = at_most_samples(size, samples)
             indices, chosen = self._approximate(samples, size, landmarks)
             if isinstance(X, scipy.sparse.spmatrix):  # Whose `*` is not that of a sparse array.
                 chosen = scipy.sparse.csr_matrix(chosen)

@@ -266,6 +266,8 @@ def _even_signs(
     band, bands = np.arange(total) - pointers[:-1].repeat(counts), counts.repeat(counts)
     low, high = band * size // bands, (band + 1) * size // bands
     rows = low + (generator.random(total) * (high - low)).astype(np.intp)
+    # Bands differ in height, so without a random turn some rows would be denser than others.
+    rows = (rows + generator.integers(size, size=d).repeat(counts)) % size
     values = np.array([magnitude, -magnitude], samples.dtype)[generator.integers(2, size=total)]
     return scipy.sparse.csc_matrix((values, rows, pointers), shape=shape).tocsr()
 

@@ -11,10 +11,12 @@ from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_i
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import Block, Operand, as_operand, blocks
+from sketchlin.lowrank.eigh import eigh
 from sketchlin.sklearn._base import largest_entry_signs
 from sketchlin.sklearn._input import as_samples, check_all_finite, check_square
 from sketchlin.sklearn._kernel.choice import KernelChoice
 from sketchlin.sklearn._solver import tightest_tol
+from sketchlin.spectral.graph import laplacian
 from sketchlin.spectral.graph_cuts import cut_graph
 from sketchlin.spectral.kmeans import membership
 from sketchlin.spectral.neighbours import gather_neighbours
@@ -76,18 +78,40 @@ def eigenvectors(affinities: Matrix, count: int, tol: float, seed: Seed) -> Arra
         check_finite(held, "X")
         graph = as_operand(check_symmetric(held))
     graph, tol = graph.mapped(_WithoutLoops()), max(tol, tightest_tol(graph.dtype))
+    vectors = _signed_eigenvectors(graph, count, tol, seed)
+    if vectors is None:
+        vectors = _cuts(graph, count, tol, seed)
+    vectors *= largest_entry_signs(vectors.T)
+    return vectors
+
+
+def _signed_eigenvectors(graph: Operand, count: int, tol: float, seed: Seed) -> Array | None:
+    """None unless some affinities are negative, as cosines can be, and every degree is positive."""
+    if not graph.sum_blocks(lambda block, _: int(block.min() < 0)):
+        return None
+    degrees = np.asarray(graph.times(np.ones((1, graph.shape[0])), name="X"), np.float64)[:, 0]
+    if degrees.min() <= 0:
+        return None
+    # The shift keeps the constant vector's eigenvalue from zero, where `tol` could not be met.
+    matrix = laplacian(graph, degrees, 1.0)
+    _, vectors = eigh(matrix, count, which="smallest", tol=tol, rng=seed)
+    solutions: Array = vectors / np.sqrt(degrees)[:, None]
+    return solutions
+
+
+def _cuts(graph: Operand, count: int, tol: float, seed: Seed) -> Array:
     linking = Linking("precomputed", 0, None, None)
     cuts = cut_graph(graph, linking, count - 1, tol, as_generator(seed))
     if cuts.parts.min() == 0 < cuts.parts.max() < count:  # Of worse, `cut_graph` has warned.
         warnings.warn(
             f"The graph is not fully connected: its {cuts.parts.max() + 1} components take up "
             "as many eigenvectors. Add links if they should be joined.",
-            stacklevel=3,
+            stacklevel=4,
         )
     vectors = np.ones((graph.shape[0], count))
     vectors[:, 1:] = np.pad(cuts.vectors, ((0, 0), (0, count - 1 - cuts.vectors.shape[1])))
     volume = graph.sum_blocks(lambda block, _: float(block.sum(dtype=np.float64)))
-    vectors *= largest_entry_signs(vectors.T) / (volume or 1) ** 0.5
+    vectors /= (volume or 1) ** 0.5
     return vectors
 
 

@@ -16,7 +16,7 @@ from sketchlin.sklearn._input import as_samples, check_all_finite, check_square,
 from sketchlin.sklearn._kernel.choice import KernelChoice
 from sketchlin.sklearn._kernel.ridge import dual_coefficients
 from sketchlin.sklearn._kernel.spectrum import kernel_spectrum, kernel_times, linear_spectrum
-from sketchlin.sklearn._solver import Solver, tightest_tol
+from sketchlin.sklearn._solver import Solver
 
 
 class KernelPCA(Transformer):
@@ -173,9 +173,7 @@ class KernelPCA(Transformer):
                 samples, count, Solver("arpack", tol, None, 0, self.random_state)
             )
         else:
-            K = samples if self._choice is None else self._choice.matrix(samples)
-            tol = tol or tightest_tol(samples.dtype)
-            found = kernel_spectrum(K, count, tol, as_seed(self.random_state))
+            found = kernel_spectrum(self._choice, samples, count, tol, as_seed(self.random_state))
         found = found.signed()
         if self.remove_zero_eig or count is None:
             found = found.leading(int(np.count_nonzero(found.values)))

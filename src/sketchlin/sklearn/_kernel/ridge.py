@@ -19,13 +19,13 @@ def dual_coefficients(
     """Solve (K + alpha I) x = targets, by conjugate gradients with a Nyström preconditioner."""
     dtype, n = targets.dtype, len(points)
     points, targets = points.astype(np.float64), targets.astype(np.float64)
-    K, rows = choice.matrix(points), as_operand(points)
     if n * n <= MOST_HELD_ENTRIES:
         try:
-            return np.linalg.solve(K.whole() + alpha * np.eye(n), targets).astype(dtype)
+            return np.linalg.solve(choice.among(points) + alpha * np.eye(n), targets).astype(dtype)
         except np.linalg.LinAlgError:
             raise ValueError(f"alpha={alpha!r} leaves the kernel singular; raise it.") from None
 
+    K, rows = choice.matrix(points), as_operand(points)
     # Of an indefinite kernel, Nyström's approximation is not defined.
     sketch = nystrom(K, _LANDMARKS, rng=seed) if choice.is_semidefinite else None
     shift = 0.0 if sketch is None else alpha + float(sketch.eigenvalues[-1])

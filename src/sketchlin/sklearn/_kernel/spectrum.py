@@ -7,7 +7,7 @@ import numpy as np
 from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.seeds import as_generator
-from sketchlin._linalg.types import Array, Matrix, Seed, epsilon
+from sketchlin._linalg.types import Array, Matrix, Seed, epsilon, is_single
 from sketchlin._operands import Block, Operand, as_operand, blocks
 from sketchlin._operands.views.standardized import standardized
 from sketchlin._solvers.accuracy import FLOOR, TIGHTEST_TOL
@@ -18,7 +18,8 @@ from sketchlin.lowrank.svd_result import above_rounding
 from sketchlin.sklearn._base import largest_entry_signs
 from sketchlin.sklearn._input import as_samples
 from sketchlin.sklearn._kernel.centring import TILE, centred, offset
-from sketchlin.sklearn._solver import Solver
+from sketchlin.sklearn._kernel.choice import KernelChoice
+from sketchlin.sklearn._solver import DEFAULT_TOL, Solver, tightest_tol
 
 #: A kernel matrix of this many entries is no larger than a strip of a greater one, and is held.
 MOST_HELD_ENTRIES = 2**20
@@ -35,6 +36,8 @@ class Spectrum:
     vectors: Array
     mean: Array
     weights: Array
+    #: How far the rounding of the kernel's entries may have moved each value.
+    noise: float = 0.0
 
     def leading(self, count: int) -> "Spectrum":
         vectors, weights = self.vectors[:, :count], self.weights[:, :count]
@@ -58,6 +61,7 @@ def kernel_times(
     dtype = np.result_type(rows.dtype, points.dtype)
     rows.check_output_fits(weights.shape[1], dtype, "pass X in batches")
     out = np.empty((rows.shape[0], weights.shape[1]), dtype)
+    dtype = np.result_type(dtype, weights.dtype)
     for strip, first in rows.blocks(rows=TILE):
         columns = kernel.against(blocks.cast(strip, dtype))
 
@@ -89,12 +93,37 @@ def linear_spectrum(samples: Operand, count: int | None, solver: Solver) -> Spec
     return Spectrum(np.pad(s[:real] ** 2, missing), vectors, result.mean, weights)
 
 
-def kernel_spectrum(K: Operand, count: int | None, tol: float, seed: Seed) -> Spectrum:
-    n, dtype = K.shape[0], K.dtype
+def kernel_spectrum(
+    choice: KernelChoice | None, samples: Operand, count: int | None, tol: float, seed: Seed
+) -> Spectrum:
+    """Without a `choice`, the samples are the kernel's rows. A `tol` of 0 is the tightest."""
+    n, dtype = samples.shape[0], samples.dtype
     remedy = "pass a count as n_components" if count is None else "lower n_components"
     check_fits_in_memory("The eigenvectors", (4, n, count or n), "f8", remedy)
-    if n * n <= MOST_HELD_ENTRIES or count is None:  # All the eigenvectors are as large as K.
-        K = as_operand(K.whole())
+    is_held = n * n <= MOST_HELD_ENTRIES or count is None  # All the eigenvectors are as large as K.
+
+    def attempt(rows: Operand) -> Spectrum:
+        if choice is None:
+            K = as_operand(rows.whole()) if is_held else rows
+        elif is_held:
+            K = as_operand(choice.among(rows.take_rows(np.arange(n))))
+        else:
+            K = choice.matrix(rows)
+        return _centred_spectrum(K, count, tol or tightest_tol(dtype), seed)
+
+    if choice is None or not is_single(dtype):
+        return attempt(samples)
+    # Single precision rounds away the small eigenvalues: all of them, if K is nearly constant.
+    if count is not None:
+        found = attempt(samples)
+        if found.noise <= (tol or DEFAULT_TOL) * found.values[-1]:
+            return found
+    found = attempt(as_operand(blocks.cast(samples.take_rows(np.arange(n)), np.dtype(np.float64))))
+    return replace(found, values=found.values.astype(dtype), vectors=found.vectors.astype(dtype))
+
+
+def _centred_spectrum(K: Operand, count: int | None, tol: float, seed: Seed) -> Spectrum:
+    n, dtype = K.shape[0], K.dtype
     K, means = centred(K)
     method = "auto" if count else "exact"
     values, vectors = eigh(K, count or n, which="largest", tol=tol, method=method, rng=seed)
@@ -113,4 +142,4 @@ def kernel_spectrum(K: Operand, count: int | None, tol: float, seed: Seed) -> Sp
     values = np.where(values > noise, values, 0)
     weights = np.divide(vectors, np.sqrt(values), out=np.zeros_like(vectors), where=values > 0)
     # Weights that sum to zero take out a new row's own mean.
-    return Spectrum(values, vectors, means.astype(dtype), weights - weights.mean(axis=0))
+    return Spectrum(values, vectors, means.astype(dtype), weights - weights.mean(axis=0), noise)
