@@ -69,7 +69,7 @@ def as_operand(
         raise TypeError(
             f"{name} is a stream of blocks ({type(data).__name__}), but this needs a whole matrix, "
             "which it may read in several passes. Pass an array, on disk if need be; or, for one "
-            "pass, use pca, or the fit method of FrequentDirections, RowSampler or a projection."
+            "pass, use svd, pca, or the fit of FrequentDirections, RowSampler or a projection."
         )
     operand = _wrap(data, name, batch, gaps)
     n, d = operand.shape

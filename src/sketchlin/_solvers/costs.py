@@ -84,12 +84,16 @@ def cheap_size(problem: Problem, width: int, dtype: DType) -> float:
     return float((step(problem, width, dtype) / _EIGH) ** (1 / 3))
 
 
+def flatness(problem: Problem) -> float:
+    """Dense data's values fall steadily; sparse counts soon reach a bulk that takes more steps."""
+    return 1.0 if problem.nonzeros is None else 1 + min(problem.rank / 32, 1)
+
+
 def lanczos(problem: Problem, dtype: DType) -> float:
-    """A whole run. Dense data's values fall steadily; sparse counts soon reach a flat bulk."""
+    """A whole run."""
     width, digits = block(problem), -math.log10(problem.tol)
     steps = (1.6 + 0.2 * digits) * problem.rank / width + 2 + 0.8 * digits
-    if problem.nonzeros is not None:
-        steps *= 1 + min(problem.rank / 32, 1)
+    steps *= flatness(problem)
     basis = min(steps * width, basis_limit(problem.rank, width), problem.shape[1])
     # A direct route's cost is certain, whereas a flat spectrum would multiply this one.
     return 1.25 * (steps * step(problem, width, dtype) + 3 * _EIGH * basis**3)
@@ -106,9 +110,8 @@ def gram(problem: Problem, dtype: DType) -> float:
     if problem.nonzeros is None or blocks.is_worth_densifying(problem.nonzeros, problem.shape):
         work = _FLOP * n * d * (d + 2 * _PACKING) + 10 * _ENTRY * d * d
         return work * _scale(dtype) + _fetch(problem)
-    return _ENTRY * (6 * problem.nonzeros**2 / n + 20 * (problem.nonzeros + d * d)) + _fetch(
-        problem
-    )
+    terms = problem.nonzeros**2 / n
+    return _ENTRY * (6 * terms + 20 * (problem.nonzeros + d * d)) + _fetch(problem)
 
 
 def eigh(problem: Problem, dtype: DType) -> float:

@@ -128,7 +128,8 @@ def _iteration(problem: Problem, options: Options, dtype: DType) -> Attempt:
 def _gram(problem: Problem, dtype: DType) -> Attempt:
     small = problem.on_its_gram()
     cost = costs.gram(problem, dtype) + problem.with_left * costs.finish(problem, dtype)
-    direct, iterating = costs.eigh(problem, dtype), costs.lanczos(small, dtype)
+    direct = costs.eigh(problem, dtype)
+    iterating = costs.lanczos(small, dtype) * costs.flatness(problem)
     if direct < 1.2 * iterating + _WORTH_COARSER_VECTORS:
         return Attempt("gram", dtype, cost + direct)
     block = costs.block(small)

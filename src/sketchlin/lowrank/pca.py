@@ -45,8 +45,8 @@ def pca(
     X : matrix of shape (n, d), or an iterable of row blocks
         Rows are samples. Any container that `svd` takes will do. An iterable, such as
         ``pandas.read_csv(..., chunksize=...)``, is read once: to rounding, up to 4,096 columns,
-        and beyond that by Frequent Directions, whose size is ``rank + oversample`` if that is
-        given. The result's `error_bound` tells how good it is.
+        and beyond that by an incremental SVD that keeps ``max(64, 4 * rank)`` directions, or
+        ``rank + oversample``. The result's `error_bound` tells how good it is.
     rank : int, optional
         How many components to find, from 1 to min(n, d).
     variance : float, optional
