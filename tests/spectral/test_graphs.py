@@ -92,6 +92,24 @@ def test_as_many_components_as_clusters(recwarn):
     assert same_partition(sl.spectral_clustering(W, 3, **GIVEN), truth) and not recwarn
 
 
+@pytest.mark.parametrize("count", [4, 6, 9])
+def test_components_never_share_a_cluster(seed, count):
+    W = scipy.linalg.block_diag(nx.to_numpy_array(nx.path_graph(300)), cliques(2, 3)[0])
+    labels = sl.spectral_clustering(W, count, rng=seed, **GIVEN)
+    assert len(set(labels[:300])) == count - 2 and len(set(labels)) == count
+    assert same_partition(labels[300:], np.array([0, 0, 1, 1, 1]))
+
+
+def test_a_few_nodes_with_heavy_links_are_a_cluster(rng, seed):
+    n = 30_000
+    ends = rng.integers(n // 2, size=(2, 8 * n)) + n // 2 * (np.arange(8 * n) % 2)
+    W = scipy.sparse.coo_array((np.ones(8 * n), ends), (n, n))
+    W = scipy.sparse.block_diag([W, 1e6 * cliques(2)[0]], format="csr")
+    W += scipy.sparse.coo_array(([1, 1], ([0, 1], [n - 1, n])), W.shape)
+    labels = sl.spectral_clustering(W + W.T, 3, rng=seed, **GIVEN)
+    assert same_partition(labels, np.arange(n + 2) // (n // 2))
+
+
 def test_isolated_nodes_and_crumbs_take_no_cluster(rng, seed):
     W, truth = communities(rng, (120, 100))
     W = scipy.linalg.block_diag(W, cliques(1, 2, 2, 1)[0], 1)

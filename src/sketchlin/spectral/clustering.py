@@ -5,6 +5,7 @@ import heapq
 import numpy as np
 
 from sketchlin._linalg.checks import check_integer
+from sketchlin._linalg.orthonormal import orthonormalize
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, Matrix, Rows, Seed
@@ -130,7 +131,7 @@ def _label_nodes(cuts: GraphCuts, count: int, generator: np.random.Generator) ->
         labels[is_cut] = _packed(sizes, count)[labels[is_cut]]
     elif is_cut.any():
         rows = np.column_stack([np.ones(len(labels)), cuts.vectors])[is_cut]
-        labels[is_cut] = _sampled_kmeans(rows, min(count, len(rows)), generator)
+        labels[is_cut] = _split_components(rows, labels[is_cut], generator)
     labels[~is_cut] = np.bincount(labels[is_cut], minlength=1).argmax()
     # With too few linked nodes for all the clusters, isolated ones make up the number.
     unused = np.arange(int(is_cut.sum()), count)
@@ -148,12 +149,27 @@ def _packed(sizes: Array, count: int) -> Array:
     return labels
 
 
-def _sampled_kmeans(rows: Array, count: int, generator: np.random.Generator) -> Array:
-    """A row's squared norm is about 1 over its cluster's share, so a sample by it sees them all."""
-    squares, units = row_squares(rows), _unit_rows(rows)
-    chances = np.minimum(_NODES_PER_CLUSTER * (squares + count) / len(rows), 1)
-    drawn = generator.random(len(rows)) < chances
-    return nearest(units, kmeans(units[drawn], 1 / chances[drawn], count, generator))
+def _split_components(rows: Array, parts: Array, generator: np.random.Generator) -> Array:
+    """One cluster for each column of `rows`, and none that spans two of the `parts`.
+
+    Whatever the degrees, the leverages of a cluster's rows add up to about 1. So they tell how
+    many clusters a component holds, and a sample drawn by them sees every one.
+    """
+    n, count = rows.shape
+    leverages = row_squares(orthonormalize(rows.T.copy(), generator)[0].T)
+    held = np.bincount(parts, leverages)
+    counts = np.ones(len(held), int)
+    for _ in range(count - len(held)):
+        counts[np.argmax(held - counts)] += 1
+    chances = np.minimum(_NODES_PER_CLUSTER * (leverages + count / n), 1)
+    is_drawn = generator.random(n) < chances
+    labels: Array = (np.cumsum(counts) - counts)[parts]
+    for part in np.flatnonzero(counts > 1):
+        nodes = np.flatnonzero(parts == part)
+        units, drawn = _unit_rows(rows[nodes]), is_drawn[nodes]
+        centres = kmeans(units[drawn], 1 / chances[nodes[drawn]], counts[part], generator)
+        labels[nodes] += nearest(units, centres)
+    return labels
 
 
 def _unit_rows(rows: Array) -> Array:
