@@ -71,6 +71,18 @@ def test_a_graph_gives_its_exact_cuts(rng, seed, name, is_stored, monkeypatch):
     assert labels.dtype == np.int32 and same_partition(labels, truth)
 
 
+@pytest.mark.parametrize("weight", [np.float32(1e38), 1e-310])
+def test_new_nodes_may_have_weights_of_any_size(rng, seed, weight):
+    W = communities(rng)[0] * weight
+    result = sl.spectral_embedding(W, 2, rng=seed, **GIVEN)
+    np.testing.assert_allclose(result.transform(W), result.embedding, atol=0.01)
+
+
+def test_a_networkx_graph_is_told_its_conversion():
+    with pytest.raises(TypeError, match="to_scipy_sparse_array"):
+        sl.spectral_clustering(nx.path_graph(9), 2, **GIVEN)
+
+
 def test_a_large_graph_in_two_pieces(seed):
     n = 1500
     path = scipy.sparse.diags_array([np.ones(n - 1)] * 2, offsets=[-1, 1]).tocsr()

@@ -38,6 +38,7 @@ STRAYS = {
     "a few codes": lambda X, rng: coded(X, rng, 0.01, 2),
     "codes in each column": lambda X, rng: coded(X, rng, 0.04, 2),
     "many codes": lambda X, rng: coded(X, rng, 0.06, 1),
+    "rows of nothing but codes": lambda X, rng: np.full((len(X) // 20, 2), -999),
 }
 
 
@@ -94,6 +95,13 @@ def test_a_cluster_of_three_in_a_hundred_is_found(rng, seed, n, width, distance,
     centres = np.pad([[0, 0], [12, 0], [0, distance]], ((0, 0), (0, width - 2)))
     X = centres[truth] + np.array([1, 1, spread])[truth, None] * rng.standard_normal((n, width))
     assert agreement(np.vstack([X, np.full((2, width), -300)]), truth, seed) == 1
+
+
+@pytest.mark.parametrize("sizes", [(97, 3), (50, 47, 3), (194, 6)])
+def test_a_cluster_of_a_few_points_is_found_in_many_columns(rng, seed, sizes):
+    truth = np.repeat(np.arange(len(sizes)), sizes)
+    X = 20 * np.eye(100)[truth] + rng.standard_normal((len(truth), 100))
+    assert agreement(X, truth, seed) == 1
 
 
 def test_more_landmarks_find_a_smaller_cluster(rng, seed):

@@ -62,7 +62,8 @@ class EmbeddingResult(Summarized):
         Returns
         -------
         ndarray of shape (p, rank)
-            For the fitted points, `embedding`. A Dask array if `X` is one.
+            For the fitted points, `embedding`; after "precomputed", to the solver's accuracy, and
+            zero where the eigenvalue is. A Dask array if `X` is one.
         """
         landmarks, vectors, dtype = self._landmarks, self._vectors, self.eigenvalues.dtype
         links = landmarks or self._graph

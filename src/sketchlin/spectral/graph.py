@@ -11,6 +11,7 @@ from sketchlin._linalg.checks import check_finite, check_fits_in_memory
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Block, Operand, as_operand
 from sketchlin._operands.blocks import cast, to_dense, with_data
+from sketchlin.kernels.distances import divide_rows
 
 #: About what one stored entry of a sparse graph costs, over all its working copies.
 EDGE_BYTES = 48
@@ -34,7 +35,8 @@ class Nodes:
         stretch = _reciprocal(np.where(abs(eigenvalues) > 1e-6, eigenvalues, 0))
 
         def place(block: Block) -> Array:
-            placed: Array = block @ vectors * stretch * _reciprocal(_row_sums(block))[:, None]
+            shares = divide_rows(cast(block, np.dtype(np.float64)), _row_sums(block))
+            placed: Array = shares @ vectors * stretch
             return placed
 
         return place

@@ -90,7 +90,8 @@ def _cut_without_strays(
 
     breadth = _breadth(cover, count + 1)
     # Noise makes a cloud of a curve too, but broad shares would cross the gaps between curves.
-    if breadth is not None and cover.dimension < _HUB_DIMENSION:
+    # Among few points, they would also drown a cluster that has fewer members than they have links.
+    if breadth is not None and (cover.dimension < _HUB_DIMENSION or cover.is_exact):
         model = cut(None)
         has_crumbs = strays.singled_out(model.vectors, cover.landmarks.masses, most, most).any()
         if model.eigenvalues.min(initial=1) > 1 - _GAP_COST and not has_crumbs:
@@ -127,12 +128,10 @@ def _shared_neighbours(landmarks: Landmarks, cover: Cover, most: float, toleranc
     # Where many points link the landmarks, faint shares only cost time and bridge narrow gaps.
     least = _FAINT if landmarks.breadth is None and sample.shape[0] >= _CROWDED * size else 0
     linking = landmarks
-    if (
-        landmarks.breadth is None
-    ):  # Sharp shares tie each cell down; free those that may be clusters.
-        linking = replace(
-            landmarks, masses=np.where(landmarks.masses < most, landmarks.masses, 1e99)
-        )
+    # Sharp shares tie each cell down by its mass; free those that may be clusters.
+    if landmarks.breadth is None:
+        masses = np.where(landmarks.masses < most, landmarks.masses, 1e99)
+        linking = replace(landmarks, masses=masses)
 
     def links(block: Block) -> Array:
         shares = linking.affinity(closeness(block))[0]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from sketchlin._linalg.checks import check_choice, check_integer, check_real
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands import Operand, as_operand
+from sketchlin._operands.dispatch import is_instance
 from sketchlin.kernels.functions import as_points
 from sketchlin.kernels.kernel_matrix import KernelMatrix
 
@@ -58,6 +59,8 @@ def checked_input(
 
 
 def _checked_graph(X: Matrix) -> Operand:
+    if is_instance(X, "networkx", "Graph"):
+        raise TypeError(f"X is a {type(X).__name__}; pass networkx.to_scipy_sparse_array(X).")
     graph = as_operand(X, "X")
     if graph.dtype.kind == "c":
         raise TypeError(f"X has dtype {graph.dtype}, but affinities must be real; pass abs(X).")

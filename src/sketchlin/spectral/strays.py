@@ -74,11 +74,16 @@ def detached(cover: Cover, least: float, most: float) -> Array:
 
 
 def _is_coded(points: Block, members: Array, neighbour: int) -> bool:
-    """Whether the rows vary, yet all have one value in whichever column sets each farthest off."""
+    """Whether all rows have one value in whichever column sets each farthest off.
+
+    Copies of any one point do. So the rows must vary, or hold nothing else in several columns.
+    """
     rows = to_dense(points[np.append(neighbour, members[:16])])
     rows, offsets = rows[1:], abs(rows[1:] - rows[0])
     codes = rows[np.arange(len(rows)), offsets.argmax(axis=1)]
-    return bool(np.ptp(codes) <= 1e-9 * abs(codes[0]) < np.ptp(rows, axis=0).max())
+    rounding = 1e-9 * abs(codes[0])
+    is_filled = rows.shape[1] > 1 and np.ptp(rows) <= rounding
+    return bool(is_filled or np.ptp(codes) <= rounding < np.ptp(rows, axis=0).max())
 
 
 def singled_out(vectors: Array, masses: Array, least: float, most: float) -> Array:
