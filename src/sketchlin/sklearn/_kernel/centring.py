@@ -72,7 +72,9 @@ class _CentredKernel(Operand):
         return self.centring(self.K.read(start, stop), start)
 
     def row_ranges(self, rows: int | None = None) -> list[tuple[int, int]]:
-        return self.K.row_ranges(rows)
+        # Each thread holds a strip and its centred copy, so a strip is about as large as a tile.
+        most = max(64, TILE**2 // self.shape[0])
+        return self.K.row_ranges(min(rows or most, most))
 
     def adjoint(self) -> Operand:
         return self
