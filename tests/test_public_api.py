@@ -1,11 +1,13 @@
 """Every line of public_api.txt is a promise to users: add to it, but keep old calls working.
 
-``python tests/test_public_api.py > tests/public_api.txt`` writes it anew.
+A signature that gains an argument keeps its line, and gets a new one under it.
+``python tests/test_public_api.py`` prints today's lines.
 """
 
 import dataclasses
 import importlib
 import inspect
+import itertools
 from pathlib import Path
 
 MODULES = ["sketchlin", "sketchlin.bounds", "sketchlin.plot", "sketchlin.sklearn"]
@@ -48,9 +50,22 @@ def describe():
             yield from (f"    .{member}" for member in members(thing))
 
 
+def parameters(line):
+    return inspect.signature(eval(f"lambda {line.partition('(')[2][:-1]}: None")).parameters
+
+
 def test_public_names_and_signatures_are_as_pinned():
-    pinned = Path(__file__).with_name("public_api.txt").read_text(encoding="utf-8")
-    assert list(describe()) == pinned.splitlines()
+    pinned = Path(__file__).with_name("public_api.txt").read_text(encoding="utf-8").splitlines()
+    current = []
+    for _, lines in itertools.groupby(pinned, lambda line: line.partition("(")[0]):
+        *earlier, latest = lines
+        current.append(latest)
+        for line in earlier:
+            old, new = parameters(line), parameters(latest)
+            positional = [name for name in old if old[name].kind != old[name].KEYWORD_ONLY]
+            assert old.items() <= new.items() and list(new)[: len(positional)] == positional
+            assert all(new[name].default is not new[name].empty for name in new.keys() - old.keys())
+    assert list(describe()) == current
 
 
 if __name__ == "__main__":
