@@ -62,3 +62,21 @@ def test_memory_for_sparse_rows_follows_the_rank(kind, rng):
     dense = X[:, touched].toarray()
     assert_allclose(model.explained_variance_, variances(dense)[:2])
     assert_allclose(model.var_[touched], dense.var(axis=0))
+
+
+def test_values_that_a_gram_matrix_loses_are_not_lost_silently(kind, rng):
+    X = rng.standard_normal((600, 150))
+    X[400] *= 1e10
+    with pytest.warns(sl.ConvergenceWarning, match="too low by.*method='exact'"):
+        assert not streamed(kind(3), X, 100).result_.converged
+    exact = np.linalg.svdvals(X - X.mean(axis=0))[:3]
+    assert_allclose(kind(3).fit(X).singular_values_, exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("rows", "constant", "rank"), [(300, 0, 299), (600, 20, 300)])
+def test_zeros_that_the_shape_implies_are_not_in_doubt(kind, rows, constant, rank, rng):
+    X = rng.standard_normal((rows, 320))
+    X[:, :constant] = 0.1
+    model = streamed(kind(), X, 100)
+    assert model.result_.converged
+    assert np.count_nonzero(model.singular_values_ > 1e-12) == rank

@@ -179,7 +179,9 @@ class OnePassPCA(Intake):
         share = max(tail, 0.0) / (total or 1.0)
         is_short = self.is_sketched and goal.tail_share is not None and share > goal.tail_share
         is_enough = len(s) == wanted and not is_short
-        converged = is_enough and tol is not None and self._is_converged(s, errors, tol)
+        # Values beyond the rank that the rows and varying columns allow are certainly zero.
+        in_doubt = s[: max(1, min(self.n_rows - self.center, np.count_nonzero(self._varies)))]
+        converged = is_enough and tol is not None and self._is_converged(in_doubt, errors, tol)
 
         exponent = -(self._exponent or 0)
         unit = 0 if scale else exponent

@@ -33,10 +33,10 @@ class _Stream:
 class StreamingPCA(CentredComponents):
     """PCA in one pass over batches of any size, in memory that does not grow with the stream.
 
-    It is `IncrementalPCA` with the choice of a `size`. Up to 4,096 features it is exact,
-    whatever the batches. Of wider rows it keeps the leading directions, and
-    ``result_.error_bound`` gives the most by which an explained variance can be off. If that
-    leaves a singular value in doubt by more than 0.1%, `fit` reads the data again until it does
+    It is `IncrementalPCA` with the choice of a `size`. Up to 4,096 features each variance is
+    within 4e-15 of the largest, whatever the batches. Of wider rows it keeps the leading
+    directions. ``result_.error_bound`` gives the most by which an explained variance can be off.
+    If a singular value is in doubt by more than 0.1%, `fit` reads the data again until it is
     not, and after `partial_fit` a `sketchlin.ConvergenceWarning` says so.
 
     Parameters
@@ -142,14 +142,21 @@ class StreamingPCA(CentredComponents):
         if self._stream.result is None:
             result = self._of_one_pass()
             self._stream.result = signed(result) if self._stream.has_new_signs else result
-            if self._stream.summary.is_sketched and not result.converged:
-                warn_not_converged(
-                    f"Each explained variance may be too low by {result.error_bound:.3g}. The last "
-                    f"of {result.rank} is {result.explained_variance[-1]:.3g}, and together they "
-                    f"explain {1 - result.error**2:.1%}. Use larger batches, StreamingPCA with a "
-                    "larger size, or fit, which reads data on disk in blocks."
-                )
+            if not result.converged:
+                self._warn_of_doubt(result)
         return self._stream.result
+
+    def _warn_of_doubt(self, result: PCAResult) -> None:
+        remedy = (
+            "larger batches, StreamingPCA with a larger size"
+            if self._stream.summary.is_sketched
+            else "fewer components, sketchlin.pca of the batches with method='exact'"
+        )
+        warn_not_converged(
+            f"Each explained variance may be too low by {result.error_bound:.3g}. The last of "
+            f"{result.rank} is {result.explained_variance[-1]:.3g}, and together they explain "
+            f"{1 - result.error**2:.1%}. Use {remedy}, or fit, which reads data on disk in blocks."
+        )
 
     @property
     def _goal_so_far(self) -> Goal:
