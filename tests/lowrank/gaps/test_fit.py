@@ -202,3 +202,17 @@ def test_a_weak_component_is_found_once_the_strong_ones_are_fitted(ratio, rng):
     X = rng.standard_normal((200, 4)) * ratio ** np.arange(4) @ rng.standard_normal((4, 30))
     found = fit(hide(X, rng, 0.4), 4)
     np.testing.assert_allclose(found.singular_values, sl.pca(X, 4).singular_values, rtol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e5, 1e9])
+def test_a_column_in_large_units_does_not_drown_the_others(unit, rng):
+    small = rng.standard_normal((300, 2)) @ rng.standard_normal((2, 20))
+    table = np.c_[unit * rng.standard_normal(300), small + 0.01 * rng.standard_normal(small.shape)]
+    hidden = rng.random(table.shape) < 0.4
+    hidden[:, 0] = False
+    X = np.where(hidden, np.nan, table)
+    exact = np.linalg.svdvals(table - table.mean(axis=0))[:3]
+    for fitted in (X, table):
+        result = sl.pca(fitted, 3, missing="fit", rng=rng)
+        np.testing.assert_allclose(result.singular_values, exact, rtol=3e-3)
+        assert np.sqrt(np.mean((result.fill(X) - table)[hidden] ** 2)) < 0.02

@@ -10,13 +10,13 @@ import numpy as np
 from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.small import adjoint, conjugate
 from sketchlin._linalg.threads import split_evenly
-from sketchlin._linalg.types import Array, DType, double_dtype, real_dtype, single_dtype
+from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, real_dtype, single_dtype
 from sketchlin._operands import Block
 from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin._operands.views.filled import find_gaps, zero_gaps
 from sketchlin.lowrank.gaps.systems import Systems, outer_products, packed_length
 
-# Of the largest variance. Less would leave a row with few known entries a singular system.
+# Of a column's variance. Less would leave a row with few known entries a singular system.
 _LEAST_NOISE = 1e-14
 
 
@@ -38,15 +38,18 @@ class GapModel:
         (k, d), unit = Vh.shape, float(deviations[0]) or 1.0
         variances = (deviations.astype(np.float64) / unit) ** 2
         left_out = variances.sum() * error**2 / max(1 - error**2, _LEAST_NOISE)
-        noise = floored_noise(left_out / max(d - k, 1), 1.0)
+        noise = max(float(left_out) / max(d - k, 1), epsilon(Vh.dtype) ** 2)
         # A component that started at zero could never grow.
         sizes = np.sqrt(np.maximum(variances - noise, variances / 100))
         loadings = sizes[:, None] * Vh.astype(double_dtype(Vh.dtype))
-        return cls(loadings, np.zeros((k, d)), np.full(d, noise), unit)
+        return cls(loadings, np.zeros((k, d)), np.maximum(noise, least_noise(loadings)), unit)
 
 
-def floored_noise(noise: float, largest_variance: float) -> float:
-    return max(float(noise), _LEAST_NOISE * float(largest_variance))
+def least_noise(loadings: Array) -> Array:
+    """Each column has its own, or one in large units would drown the others."""
+    variances = np.linalg.norm(loadings, axis=0) ** 2
+    least: Array = _LEAST_NOISE * np.maximum(variances, _LEAST_NOISE)
+    return least
 
 
 class Posterior(NamedTuple):

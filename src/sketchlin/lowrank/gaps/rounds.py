@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchlin._linalg.small import adjoint, conjugate, descending_eigh
+from sketchlin._linalg.small import adjoint, conjugate, descending_eigh, thin_svd, triangle
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, single_dtype
 from sketchlin._operands import Operand
 from sketchlin._operands.passes import BLOCK_ENTRIES, add_terms
 from sketchlin._operands.views.filled import Census
 from sketchlin._operands.views.standardized import standardized
-from sketchlin.lowrank.gaps.model import GapModel, Scorer, floored_noise
+from sketchlin.lowrank.gaps.model import GapModel, Scorer, least_noise
 from sketchlin.lowrank.gaps.systems import Systems, outer_products, packed_diagonal, unpacked
 
 MOST_ROUNDS = 1000
@@ -66,7 +66,7 @@ def fitted(
         rounding = max(epsilon(precision), epsilon(source.dtype))
         steps, sizes = _steps(fit.model, model, shift, census, rank)
         # Noise that falls to nothing never settles relative to itself.
-        relative = (steps - rounding * sizes[0]) / (sizes + tol * sizes[0])
+        relative = (steps - rounding * sizes[0]) / (sizes + tol * _least_deviation(model))
         changes.append(float(relative.max(initial=0)))
         shift = shift * model.unit * (1 if scale is None else scale)
         mean = None if fit.mean is None else fit.mean + shift
@@ -121,8 +121,9 @@ def _refitted(model: GapModel, sums: _Sums, census: Census, center: bool) -> tup
     middle = overall[k, :k] * center
     spreads, axes = descending_eigh(overall[:k, :k] - np.outer(conjugate(middle), middle))
     turn = np.sqrt(np.maximum(spreads, 0))[:, None] * adjoint(axes)
-    inner = loadings @ adjoint(loadings) + np.diag(doubts @ noise)
-    turn = adjoint(descending_eigh(turn @ inner @ adjoint(turn))[1]) @ turn
+    # Not by squares, in which the weak components would never come to rest.
+    root = triangle(np.vstack([adjoint(loadings), np.diag(np.sqrt(doubts @ noise))]))
+    turn = adjoint(thin_svd(turn @ adjoint(root))[0]) @ turn
     turned = _kept_alive(turn @ loadings, _DORMANT * noise.min())
     return GapModel(
         turned, np.abs(turn) ** 2 @ doubts, noise, model.unit
@@ -147,9 +148,7 @@ def _noise(model: GapModel, sums: _Sums, counts: Array, used: float) -> Array:
     free = max(left, known / 20)
     common = (total + model.noise.min() * (free - left)) / free
     own = sums.squares * (known / free) / np.maximum(counts, 1)
-    noise: Array = np.maximum(
-        own.astype(np.float64), floored_noise(common, max(_variances(model).max(), 1.0))
-    )
+    noise: Array = np.maximum(own, np.maximum(common, least_noise(model.loadings)))
     return noise
 
 
@@ -169,13 +168,25 @@ def _variances(model: GapModel) -> Array:
     return variances
 
 
+def _least_deviation(model: GapModel) -> float:
+    """Of the columns that the model sees vary. A change far below it shows in none of them."""
+    deviations = np.linalg.norm(model.loadings, axis=0)
+    return float(deviations.min(where=deviations > 0, initial=1.0))
+
+
+def _deviations(model: GapModel, rank: int) -> Array:
+    """Along the leading components, and then of the noise, without what its floor adds."""
+    is_measured = model.noise > 2 * least_noise(model.loadings)
+    noise = max(np.mean(model.noise * is_measured), model.noise.min())
+    deviations: Array = np.sqrt(np.append(_variances(model)[:rank], 0) + noise)
+    return deviations
+
+
 def _steps(
     before: GapModel, after: GapModel, shift: Array, census: Census, rank: int
 ) -> tuple[Array, Array]:
     """How far the leading deviations, the noise and the mean have moved, and against what size."""
-    old, new = (
-        np.sqrt(np.append(_variances(m)[:rank], 0) + m.noise.mean()) for m in (before, after)
-    )
+    old, new = _deviations(before, rank), _deviations(after, rank)
     squares = np.abs(after.loadings[:rank]) ** 2
     # The table follows a component only through the gaps of the columns that it draws on.
     in_gaps, whole = squares @ (1 - census.counts / census.rows), squares.sum(axis=1)
