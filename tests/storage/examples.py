@@ -26,6 +26,23 @@ def _wide_sparse_directions():
     return sl.FrequentDirections(2).fit(scipy.sparse.eye_array(3, 30, format="csr") * 2)
 
 
+def _randomized_directions():
+    """Enough rows wait that reading the sketch takes the randomized step."""
+    rows = np.arange(90)
+    entries = DATA.ravel()[rows] / (1 + rows % 60) ** 2, (rows, rows % 60)
+    return sl.FrequentDirections(2, randomized=True, rng=0).fit(scipy.sparse.csr_array(entries))
+
+
+def _with_gaps(rows):
+    return np.where(np.arange(rows.size).reshape(rows.shape) % 7, rows, np.nan)
+
+
+def _fit_around_gaps():
+    X = _with_gaps(FIRST[:, :2] @ REST[:2] + FIRST)
+    X[:, 4] = np.nan
+    return sl.pca(X, 2, missing="fit", scale=True, rng=0)
+
+
 def _merged_shards():
     later = sl.SparseProjection(4, nonzeros=2, rng=1).update(REST, start=2**40)
     return sl.SparseProjection(4, nonzeros=2, rng=0).update(FIRST, start=7).merge(later)
@@ -83,6 +100,8 @@ EXAMPLES_2 = {
     "embedding_graph": lambda: sl.spectral_embedding(
         abs(np.corrcoef(FIRST.T)), 2, affinity="precomputed", rng=0
     ),
+    "directions_randomized": _randomized_directions,
+    "pca_gaps": _fit_around_gaps,
 }
 VERSIONS = {FIXTURES: EXAMPLES, FIXTURES.with_name("version_2"): EXAMPLES_2}
 
@@ -108,6 +127,8 @@ def observe(thing):
         of_matrix = isinstance(thing, sl.NystromResult) and thing._features.kernel is None
         new = abs(REST) if "precomputed" in repr(thing) and hasattr(thing, "embedding") else REST
         seen["transform"] = thing.transform(REST @ FIRST.T if of_matrix else new)
+    if getattr(thing, "_gap_model", None) is not None:
+        seen["fill"] = thing.fill(_with_gaps(REST))
     if hasattr(thing, "update") and not getattr(thing, "orthogonal", False):
         B = thing.update(np.resize(REST, (15, thing.matrix.shape[1] or 1))).matrix
         if isinstance(thing, sl.FrequentDirections):  # Its rows have arbitrary signs.
