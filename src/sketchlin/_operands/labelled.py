@@ -9,9 +9,16 @@ from sketchlin._operands.dispatch import is_instance
 
 
 def labelled_like(given: Matrix, values: Rows) -> Any:
-    """`values` in the kind of table that was `given`; for other containers, as they are."""
+    """`values` in the kind of table that was `given`; for other containers, as they are.
+
+    A column of integers that had no gaps is kept, since a float cannot hold every integer.
+    """
     if is_instance(given, "pandas", "DataFrame"):
-        return sys.modules["pandas"].DataFrame(values, given.index, given.columns, copy=False)
+        frame = sys.modules["pandas"].DataFrame(values, given.index, given.columns, copy=False)
+        for place, dtype in enumerate(given.dtypes):
+            if dtype.kind in "iu" and not (column := given.iloc[:, place]).hasnans:
+                frame.isetitem(place, column.array.copy())
+        return frame
     if is_instance(given, "pandas", "Series"):
         return sys.modules["pandas"].Series(values, given.index, name=given.name)
     if is_instance(given, "xarray", "DataArray", "Variable"):
@@ -19,11 +26,14 @@ def labelled_like(given: Matrix, values: Rows) -> Any:
     if is_instance(given, "polars", "DataFrame"):
         names = given.drop(stored_index(given.columns)).columns
         columns = sys.modules["polars"].from_numpy(values, names, orient="row")
-        return given.with_columns(columns.fill_nan(None))
+        kept = [x for x in names if given[x].dtype.is_integer() and not given[x].null_count()]
+        return given.with_columns(columns.drop(kept).fill_nan(None))
     if is_instance(given, "pyarrow", "Table", "RecordBatch"):
+        pyarrow = sys.modules["pyarrow"]
         names = given.drop_columns(stored_index(given.column_names)).column_names
         for name, column in zip(names, values.T, strict=True):
-            array = sys.modules["pyarrow"].array(column, from_pandas=True)
-            given = given.set_column(given.column_names.index(name), name, array)
+            if given[name].null_count or not pyarrow.types.is_integer(given[name].type):
+                array = pyarrow.array(column, from_pandas=True)
+                given = given.set_column(given.column_names.index(name), name, array)
         return given
     return values

@@ -156,3 +156,13 @@ def test_what_cannot_be_fitted_is_explained(holed):
         fit(scipy.sparse.csr_array(holed))
     with pytest.raises(ValueError, match="rank=9 exceeds"):
         fit(holed, 9)
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_filling_leaves_large_integers_alone(rng, table):
+    ids, measured = 2**60 + np.arange(30) * (2**50 + 1), rng.standard_normal((2, 30))
+    measured[0, 3] = np.nan
+    given = table({"id": ids, "a": measured[0], "b": measured[1]})
+    filled = sl.pca(given, 1, missing="fit", scale=True, rng=rng).fill(given)
+    assert np.asarray(filled["id"]).tolist() == ids.tolist()
+    assert np.isfinite(np.asarray(filled["a"])).all()
