@@ -78,6 +78,7 @@ NUMPY = {
     "masked": lambda A, _: np.ma.array(A),
     "masked rows": lambda A, _: list(np.ma.array(A, mask=np.isnan(A))),
     "memmap": memmap,
+    "records": lambda A, _: np.rec.fromarrays(A.T),
 }
 CONTAINERS = NUMPY | {
     "lists": lambda A, _: [list(row) for row in A],

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.utils import estimator_checks
 
+import sketchlin.sklearn as sk
 from sketchlin import sklearn as estimators
 
 MODELS = [
@@ -215,3 +216,10 @@ def test_a_refused_call_changes_nothing(model, counts):
                 with pytest.raises(ValueError):
                     getattr(each, method)(X)
                 assert pickle.dumps(each) == before
+
+
+@pytest.mark.parametrize("container", [memoryview, lambda A: np.rec.fromarrays(A.T)])
+def test_buffers_and_records_are_matrices(rng, container):
+    A = rng.standard_normal((20, 3))
+    found = sk.PCA(2).fit_transform(container(A))
+    np.testing.assert_allclose(found, sk.PCA(2).fit_transform(A), atol=1e-12)

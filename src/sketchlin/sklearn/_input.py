@@ -17,7 +17,8 @@ def as_samples(X: Matrix, *, may_be_empty: bool = False, gaps: bool = False) -> 
     """The operand of real rows. scikit-learn's checks look for some words of these errors."""
     X = _without_objects(X)
     shape: tuple[Any, ...] = getattr(X, "shape", ())
-    if len(shape) == 1:
+    is_table_of_records = getattr(getattr(X, "dtype", None), "names", None) is not None
+    if len(shape) == 1 and not is_table_of_records:
         raise ValueError(
             f"X has shape {shape}, but a matrix has two axes. Reshape your data to (-1, 1) for "
             "one feature, or to (1, -1) for one sample."
@@ -69,7 +70,7 @@ def check_square(samples: Operand, parameter: str) -> None:
 
 def _without_objects(X: Any) -> Any:
     """scikit-learn takes Python objects for numbers if they convert; the library does not."""
-    if isinstance(X, Sequence):
+    if isinstance(X, Sequence) and not isinstance(X, memoryview):
         with suppress(ValueError):  # The boundary explains ragged rows.
             has_masks = any(isinstance(row, np.ma.MaskedArray) for row in X)
             X = np.ma.array(list(X)) if has_masks else np.asarray(X)
