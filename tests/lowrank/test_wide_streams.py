@@ -1,7 +1,6 @@
 """`pca` of streams too wide for a Gram matrix, and `svd` of any stream."""
 
 import pickle
-import tracemalloc
 import warnings
 
 import numpy as np
@@ -14,6 +13,7 @@ from sketchlin.lowrank import one_pass, scatter
 from sketchlin.lowrank.one_pass import OnePassPCA
 from sketchlin.lowrank.streams import leading, truncation
 from tests.lowrank.checks import in_double, normal
+from tests.memory import peak_bytes
 
 
 @pytest.fixture(params=["direct", "iterative"])
@@ -49,15 +49,6 @@ def quietly(call, *args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sl.ConvergenceWarning)
         return call(*args, **options)
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def _decaying(rng):

@@ -4,7 +4,6 @@ import io
 import pickle
 import signal
 import threading
-import tracemalloc
 
 import dask.array as da
 import h5py
@@ -19,6 +18,7 @@ import sketchlin as sl
 from sketchlin.sketches.projections import products
 from tests._operands.test_dask import CHUNKINGS
 from tests.lowrank.checks import normal
+from tests.memory import peak_bytes
 from tests.sketches.kinds import (
     PROJECTIONS,
     SIZED,
@@ -37,15 +37,6 @@ def tall():
     """Enough entries for several blocks, and so for several threads."""
     rng = np.random.default_rng(0)
     return (normal(rng, (9000, 70)) * np.exp(normal(rng, (9000, 1)) / 2)).astype("f4")
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("kind", STREAMING)

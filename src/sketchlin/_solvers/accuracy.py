@@ -64,6 +64,10 @@ class Tolerance:
         """
         return (epsilon(dtype) / min(self.relative, 1e-3)) ** 2 * largest
 
+    def sure_value(self, largest: float, dtype: DType) -> float:
+        """Over this, that rounding is too small to need a check."""
+        return MARGIN**2 * self.least_value(largest, dtype)
+
 
 @dataclass(frozen=True)
 class SquaredValues:
@@ -82,8 +86,9 @@ class SquaredValues:
         if self.least_depth > 0:
             return len(values)
         if is_single(dtype):
-            least = self.tolerance.least_value(largest, dtype)
-            return len(values) if values[-1] >= least else int((values > MARGIN**2 * least).sum())
+            if values[-1] >= self.tolerance.least_value(largest, dtype):
+                return len(values)
+            return int((values > self.tolerance.sure_value(largest, dtype)).sum())
         return max(1, int((self.slack(values, largest) > self.noise(values[0], largest)).sum()))
 
     def noise(self, top: float, largest: float) -> float:

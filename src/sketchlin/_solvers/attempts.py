@@ -129,7 +129,7 @@ def _by_iteration(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> 
     margin, found = Tolerance(job.tolerance.relative / 5, 2 * job.tolerance.eps), factors.s**2
     agrees = np.abs(found - pairs.values) <= margin.slack(found, found[0])
     if is_single(attempt.dtype) and pairs.converged and not agrees.all():
-        is_sure = agrees & (found > MARGIN**2 * job.tolerance.least_value(found[0], attempt.dtype))
+        is_sure = agrees & (found > job.tolerance.sure_value(found[0], attempt.dtype))
         sure = int(is_sure.argmin())
         return Shortfall(Eigenpairs(found[:sure], factors.Vh[:sure]), found[-1] / (found[0] or 1))
     return replace(factors, method=attempt.method, converged=pairs.converged and bool(agrees.all()))

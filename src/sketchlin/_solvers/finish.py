@@ -11,7 +11,7 @@ from sketchlin._linalg.small import adjoint, thin_svd
 from sketchlin._linalg.types import Array, DType, Rows, double_dtype, epsilon
 from sketchlin._operands import Operand, blocks
 from sketchlin._operands.tall import safe_cholesky, tall_qr
-from sketchlin._solvers.accuracy import MARGIN, Goal
+from sketchlin._solvers.accuracy import Goal
 from sketchlin._solvers.eigen.solver import Eigenpairs
 from sketchlin._solvers.job import Job
 
@@ -58,7 +58,7 @@ def finish(job: Job, goal: Goal, pairs: Eigenpairs, dtype: DType) -> Factors:
         return _rayleigh_ritz(job, subject.operand, pairs.Vh, dtype)
     # The lower precision will do if it is far within both the tolerance and the error to report.
     values, total = pairs.values, subject.total
-    is_clear = values[-1] > MARGIN**2 * job.tolerance.least_value(values[0], dtype)
+    is_clear = values[-1] > job.tolerance.sure_value(values[0], dtype)
     if is_clear and goal.tail_share is None and total and 1 - values.sum() / total > 1e-4:
         return _rayleigh_ritz(job, subject.working or subject.operand, pairs.Vh, dtype)
     factors = _rayleigh_ritz(job, subject.operand, pairs.Vh, subject.dtype)
