@@ -17,7 +17,6 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.utils import estimator_checks
 
-import sketchlin.sklearn as sk
 from sketchlin import sklearn as estimators
 
 MODELS = [
@@ -221,5 +220,5 @@ def test_a_refused_call_changes_nothing(model, counts):
 @pytest.mark.parametrize("container", [memoryview, lambda A: np.rec.fromarrays(A.T)])
 def test_buffers_and_records_are_matrices(rng, container):
     A = rng.standard_normal((20, 3))
-    found = sk.PCA(2).fit_transform(container(A))
-    np.testing.assert_allclose(found, sk.PCA(2).fit_transform(A), atol=1e-12)
+    found = estimators.PCA(2).fit_transform(container(A))
+    np.testing.assert_allclose(found, estimators.PCA(2).fit_transform(A), atol=1e-12)
