@@ -13,7 +13,7 @@ import tracemalloc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -23,6 +23,13 @@ from threadpoolctl import threadpool_info
 SETTLING_SECONDS = 0.15
 # Long enough to span a tick of the clock that counts other threads' processor time.
 _POLL_SECONDS = 0.015
+
+
+class Score(NamedTuple):
+    """A run's error, and the method that it took. The worst run has the largest score."""
+
+    error: float
+    method: str = ""
 
 
 @dataclass

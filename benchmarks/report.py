@@ -4,11 +4,12 @@ import platform
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import hardware
+from benchmarks.harness import Score, Timing, hardware
 
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 
@@ -23,6 +24,58 @@ Contenders get the same input and run in turn, in one process; each waits until 
 threads of the last have stopped spinning. A time is the median of the runs; a contender that takes
 many seconds runs once. A speed-up below 1× is a loss, and is shown like the rest.
 """
+
+
+@dataclass(frozen=True)
+class Race:
+    """One piece of work against one peer: a row of a table, and a bar of the picture.
+
+    `work` and `peer` label the bar, so together they stay under about 60 characters; the peer's
+    options go into `setting`. The costs are seconds, unless `unit` names something that is counted.
+    """
+
+    work: str
+    peer: str
+    cost: float
+    peer_cost: float
+    error: float | None
+    peer_error: float | None
+    method: str = ""
+    setting: str = ""
+    unit: str = ""
+
+    @classmethod
+    def of(
+        cls, work: str, peer: str, ours: Timing, theirs: Timing, method: str = "", setting: str = ""
+    ) -> "Race":
+        """The median times and worst errors of a `race` whose scores are errors, or `Score`s."""
+        (error, taken), (peer_error, _) = _worst(ours), _worst(theirs)
+        times = ours.seconds, theirs.seconds
+        return cls(work, peer, *times, error, peer_error, method or taken, setting)
+
+    @property
+    def speed_up(self) -> float:
+        return self.peer_cost / self.cost
+
+    def row(self) -> list[str]:
+        return [
+            self.work,
+            ", ".join(filter(None, [self.peer, self.setting])),
+            f"**{format_ratio(self.speed_up)}**",
+            self._cell(self.cost, self.error),
+            self._cell(self.peer_cost, self.peer_error),
+            self.method,
+        ]
+
+    def _cell(self, cost: float, error: float | None) -> str:
+        shown = f"{cost:,.0f} {self.unit}" if self.unit else format_seconds(cost)
+        return shown if error is None else f"{shown} ({format_error(error)})"
+
+
+def _worst(timing: Timing) -> tuple[float | None, str]:
+    worst = timing.worst_score if timing.scores else None
+    error, method = worst if isinstance(worst, Score) else (worst, "")
+    return None if error is None else float(error), method
 
 
 class Section:
@@ -46,6 +99,10 @@ class Section:
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         lines = [header, ["---"] * len(header), *rows]
         self._add("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
+
+    def races(self, races: Iterable[Race]) -> None:
+        header = ["work", "peer", "speed-up", "ours (error)", "peer's (error)", "our method"]
+        self.table(header, [each.row() for each in races])
 
     def figure(self, name: str, figure: Any, caption: str) -> None:
         """Show a matplotlib figure, which is saved as docs/figures/`name`.png."""
