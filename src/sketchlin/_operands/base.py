@@ -83,10 +83,20 @@ class Operand(RowBlocks):
 
     def left_times(self, Y: Rows) -> Array:
         """``Yᴴ @ A``, k×d, where `Y` came from `map_rows` or `as_rows`."""
-        product: Array = self.sum_blocks(
-            lambda block, start: blocks.left_times(block, Y[start : start + block.shape[0]])
-        )
+        product: Array = self.sum_beside(Y, blocks.left_times)
         return product
+
+    def residual_times(self, B: Rows, Xh: Array) -> tuple[Array, Array]:
+        """``Rᴴ @ A`` and R's squared column norms, for ``R = B - A @ X``; one fused pass."""
+        factor, cast = self.as_factor(Xh, Xh.dtype), blocks.Caster(Xh.dtype)
+
+        def term(block: Block, beside: Array) -> tuple[Array, Array]:
+            block = cast(block)
+            R = beside - blocks.times(block, factor)
+            return blocks.left_times(block, R), np.vecdot(R, R, axis=0).real
+
+        sums: tuple[Array, Array] = self.sum_beside(B, term)
+        return sums
 
     def gram_times(self, Vh: Array, precision: DType | None = None) -> Array:
         """The fused product ``Vh @ Aᴴ @ A``, in one pass; by default in the operand's precision."""

@@ -180,6 +180,10 @@ class RowBlocks:
         total: Array = self.sum_blocks(lambda block, _: term(block), rows=rows)
         return total
 
+    def sum_beside(self, Y: Rows, term: Callable[[Block, Array], Any]) -> Any:
+        """`sum_blocks` of a term of each block and of the same rows of Y, as from `as_rows`."""
+        return self.sum_blocks(lambda block, start: term(block, Y[start : start + block.shape[0]]))
+
     def take_rows(self, indices: Array) -> Block:
         """The rows at `indices`, in that order, as one in-memory block."""
         wanted, places = np.unique(indices, return_inverse=True)

@@ -140,17 +140,14 @@ class DaskOperand(Operand):
         state: State = self._reduce(job, leaves, [self.array]) if leaves else init()
         return state
 
-    def left_times(self, Y: Rows) -> Array:
+    def sum_beside(self, Y: Rows, term: Callable[[Block, Array], Any]) -> Any:
         self.tally.passes += 1
         Y = dask.array.asarray(Y).rechunk((self._heights(), -1))
         leaves = [
-            (stop - start, _left_times_stripe, start, chunks, TaskRef((Y.name, index, 0)))
+            (stop - start, _sum_stripe_beside, start, chunks, TaskRef((Y.name, index, 0)))
             for index, (start, stop, chunks) in enumerate(self._stripes())
         ]
-        product: Array = self._reduce(
-            _Job(self.reader, None, (add_terms,)), leaves, [self.array, Y]
-        )
-        return product
+        return self._reduce(_Job(self.reader, None, (term, add_terms)), leaves, [self.array, Y])
 
     def map_rows(
         self,
@@ -244,10 +241,10 @@ def _fold_stripe(job: _Job, start: int, chunks: list[Any]) -> Any:
     return state
 
 
-def _left_times_stripe(job: _Job, start: int, chunks: list[Any], Y: Array) -> Any:
+def _sum_stripe_beside(job: _Job, start: int, chunks: list[Any], Y: Array) -> Any:
     with serial():
         terms = (
-            blocks.left_times(block, Y[first - start : first - start + block.shape[0]])
+            job.functions[0](block, Y[first - start : first - start + block.shape[0]])
             for block, first in job.reader.blocks(chunks, start, job.rows)
         )
         return functools.reduce(add_terms, terms)

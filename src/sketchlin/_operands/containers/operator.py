@@ -65,6 +65,10 @@ class OperatorOperand(Operand):
         self.tally.passes += 1
         return adjoint(self.backward(Y))
 
+    def residual_times(self, B: Array, Xh: Array) -> tuple[Array, Array]:
+        R = B - self.times(Xh)
+        return self.left_times(R), np.vecdot(R, R, axis=0).real
+
     def gram_times(self, Vh: Array, precision: DType | None = None) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             return self.left_times(self.times(Vh))

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from sketchlin._linalg.checks import check_finite, check_fits_in_memory
-from sketchlin._linalg.types import Array, DType, Rows, floating_dtype
+from sketchlin._linalg.types import Array, DType, Rows, double_dtype, floating_dtype
 from sketchlin._operands import Block, Operand, as_operand
 from sketchlin._operands.blocks import cast, to_dense
+from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin.sketches.projections.sections import RandomMatrix, Section
 
 # `shorten_rows` generates an S of up to this many entries once, and a larger one for each block.
@@ -30,6 +31,25 @@ def shorten_columns(S: RandomMatrix, operand: Operand, start: int = 0, name: str
         operand.sum_blocks(lambda block, _: check_finite(block, name))
         raise overflow_error(name, operand.dtype)
     return np.ascontiguousarray(total)
+
+
+def shorten_columns_in_double(S: RandomMatrix, operand: Operand) -> Array:
+    """SA in double precision: the rounding of long sums in single would pass for directions."""
+    (n, d), dtype = operand.shape, double_dtype(operand.dtype)
+    if dtype == operand.dtype:
+        return shorten_columns(S, operand)
+    step = max(S.size, 4 * BLOCK_ENTRIES // operand.row_entries)
+
+    def add(total: Array | None, block: Block, start: int) -> Array:
+        total = np.zeros((S.size, d), dtype) if total is None else total
+        for low in range(0, block.shape[0], step):
+            add_product(S, block[low : low + step], start + low, total)
+        return total
+
+    def transposed() -> Array:
+        return _transpose_times(S, np.eye(S.size, dtype=operand.dtype), 0, n)
+
+    return operand.left_times_implicit(add, transposed).astype(dtype, copy=False)
 
 
 def add_product(

@@ -10,7 +10,6 @@ from sketchlin._linalg.rounding import ROUNDINGS, rounding_floor
 from sketchlin._linalg.small import adjoint, descending_eigh, thin_svd, triangle
 from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._operands import Block, Operand, blocks
-from sketchlin._operands.passes import BLOCK_ENTRIES
 from sketchlin._operands.standardization import Standardization
 from sketchlin._operands.views.rescaled import is_moderate, rescaled, within_range
 from sketchlin.sketches.projections import products
@@ -83,7 +82,7 @@ def sketched_scorer(operand: Operand, rank: int | None, projection: Projection) 
         )
     _check_fits(f"Leverage scores from a sketch of size {size:,}", size, d)
     operand, exponent, _ = within_range(operand)
-    B = _double_sketch(operand, projection)
+    B = products.shorten_columns_in_double(projection._random_matrix(n), operand)
     if rank is not None:
         Wh = _leading_basis(operand, B, rank)
         return _Whitened(Wh, exponent, len(Wh))
@@ -95,26 +94,6 @@ def sketched_scorer(operand: Operand, rank: int | None, projection: Projection) 
     if count > 2 * _ESTIMATE_WIDTH:
         Wh = GaussianProjection(_ESTIMATE_WIDTH, rng=projection._stream.key).fit(Wh).matrix
     return _Whitened(Wh, exponent, count)
-
-
-def _double_sketch(operand: Operand, projection: Projection) -> Array:
-    """SA in double precision: the rounding of long sums in single would pass for directions."""
-    (n, d), size, dtype = operand.shape, projection.size, double_dtype(operand.dtype)
-    S = projection._random_matrix(n)
-    if dtype == operand.dtype:
-        return products.shorten_columns(S, operand)
-    step = max(size, 4 * BLOCK_ENTRIES // operand.row_entries)
-
-    def add(total: Array | None, block: Block, start: int) -> Array:
-        total = np.zeros((size, d), dtype) if total is None else total
-        for low in range(0, block.shape[0], step):
-            products.add_product(S, block[low : low + step], start + low, total)
-        return total
-
-    def transposed() -> Array:
-        return np.asarray(projection.operator(n).rmatmat(np.eye(size, dtype=operand.dtype)))
-
-    return operand.left_times_implicit(add, transposed).astype(dtype, copy=False)
 
 
 def _leading_basis(operand: Operand, B: Array, rank: int) -> Array:
