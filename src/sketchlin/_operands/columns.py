@@ -1,5 +1,6 @@
 """Later data must have the columns of the earlier data."""
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 from sketchlin._operands.base import Operand
@@ -34,6 +35,10 @@ def check_columns_match(
 def known_names(names: Names, given: Names) -> Names:
     """The names to hold later data to, once `given` has been accepted."""
     return given if names is None or (given and _stand_in_for(names, given)) else names
+
+
+def names_at(names: Names, indices: Iterable[int]) -> Names:
+    return None if names is None else tuple(names[index] for index in indices)
 
 
 def _stand_in_for(labels: tuple[str, ...], names: tuple[str, ...]) -> bool:

@@ -3,9 +3,22 @@
 import sys
 from typing import Any
 
-from sketchlin._linalg.types import Matrix, Rows
+from sketchlin._linalg.types import Array, Matrix, Rows
+from sketchlin._operands.columns import Names
 from sketchlin._operands.containers.frame import stored_index
 from sketchlin._operands.dispatch import is_instance
+
+
+def row_names(given: Matrix, indices: Array) -> Names:
+    """The labels of these rows, if the container has any."""
+    labels = None
+    if is_instance(given, "pandas", "DataFrame"):
+        labels = given.index
+    elif is_instance(given, "anndata", "AnnData", "Raw"):
+        labels = given.obs_names
+    elif is_instance(given, "xarray", "DataArray"):
+        labels = given.indexes.get(given.dims[0])
+    return None if labels is None else tuple(str(label) for label in labels[indices])
 
 
 def labelled_like(given: Matrix, values: Rows) -> Any:

@@ -1,6 +1,7 @@
 """Passes over the row blocks of a matrix, on which all other work is built."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -195,6 +196,14 @@ class RowBlocks:
 
         found: list[Block] = self.fold(list, pick, lambda earlier, later: earlier + later)
         return stack(found)[places]
+
+    def take_columns(self, indices: Array) -> Block:
+        """The columns at `indices`, in that order, as one in-memory block."""
+        found: list[Block] = self.fold(
+            list, lambda found, block, _: [*found, block[:, indices]], operator.add
+        )
+        columns = stack(found)
+        return columns.sorted_indices() if scipy.sparse.issparse(columns) else columns
 
 
 def stack(parts: list[Block]) -> Block:

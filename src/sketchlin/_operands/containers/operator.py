@@ -104,6 +104,9 @@ class OperatorOperand(Operand):
         selector[indices, np.arange(len(indices))] = 1
         return adjoint(self.backward(selector))
 
+    def take_columns(self, indices: Array) -> Array:
+        return adjoint(self.adjoint().take_rows(indices))
+
     def read(self, start: int, stop: int) -> Array:
         return self.take_rows(np.arange(start, stop))
 
