@@ -1,0 +1,1 @@
+"""Low-rank approximations made of the data's own columns and rows."""

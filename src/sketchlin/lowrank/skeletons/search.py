@@ -1,0 +1,136 @@
+"""What `interpolative` and `cur` share: choosing the lines, for a rank or for a target error."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchlin._linalg.checks import check_fits_in_memory, warn_not_converged
+from sketchlin._linalg.rounding import ROUNDINGS
+from sketchlin._linalg.seeds import as_generator
+from sketchlin._linalg.types import Array, Seed, double_dtype, epsilon
+from sketchlin._operands import Block, Operand
+from sketchlin._solvers.accuracy import FLOOR, Goal
+from sketchlin._solvers.options import Options, check_rank_fits
+from sketchlin.lowrank.skeletons.lines import Lines
+from sketchlin.lowrank.skeletons.pivots import Pivots, pivots
+from sketchlin.lowrank.skeletons.span import Span, span_of
+
+_FIRST_RANK = 32
+# Under this many times eps, what a sketch leaves may be the rounding of its own long sums.
+_SKETCH_NOISE = 1000
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """The chosen lines, the weights that make the matrix of them, and what that leaves."""
+
+    span: Span
+    weights: Array
+    #: The squared error, and what it might be at most if it is only an estimate.
+    tail: float
+    ceiling: float
+    #: Whether rounding makes most of the error, so that more lines would not lower it.
+    is_at_floor: bool
+    #: For CUR: the indices of the rows, and the rows.
+    crossing: tuple[Array, Block] | None = None
+    converged: bool = True
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(self.tail / self.span.total)
+
+    def meets(self, share: float) -> bool:
+        return self.ceiling <= share * self.span.total
+
+
+Build = Callable[[Span], Skeleton]
+
+
+def find_skeleton(source: Operand, axis: int, goal: Goal, build: Build, rng: Seed) -> Skeleton:
+    check_rank_fits(goal, source.shape, Options(None, "auto"))
+    rank = min(_FIRST_RANK, *source.shape) if goal.tail_share is not None else goal.rank
+    _check_fits(source, axis, rank)
+    with source.own_threads():
+        lines = Lines(source, axis, as_generator(rng))
+        if goal.tail_share is None:
+            chosen = _choose(lines, rank)
+            return build(span_of(lines, chosen.indices, chosen.independent))
+        found = _grown(lines, rank, goal.tail_share, build)
+    if found.meets(goal.tail_share):
+        return found
+    warn_not_converged(
+        f"The error stops at {found.error:.1e}, and {math.sqrt(goal.tail_share):.1e} was asked "
+        f"for: the rest is the rounding of these factors in {source.dtype}. Ask for a larger error."
+    )
+    return replace(found, converged=False)
+
+
+def _sketch_size(rank: int, count: int, length: int) -> int:
+    """The last pivot is judged by the dimensions that the others leave, so many must be left.
+
+    A small rank gets more to spare, unless the lines are so many that this would take real memory.
+    """
+    return min(2 * rank + min(max(2**20 // count, 16), 64), length)
+
+
+def _check_fits(source: Operand, axis: int, rank: int) -> None:
+    """The sketch and a copy of it; later, the frame and the weights, each a few times over."""
+    count, length = source.shape[axis], source.shape[1 - axis]
+    entries = max(2 * count * _sketch_size(rank, count, length), 4 * (count + length) * rank)
+    remedy = "ask for a smaller rank or a larger error"
+    check_fits_in_memory(
+        f"A skeleton of rank {rank}", (entries,), double_dtype(source.dtype), remedy
+    )
+
+
+def _choose(lines: Lines, rank: int) -> Pivots:
+    """Pivoted QR of a sketch picks about as well as that of the matrix."""
+    size = _sketch_size(rank, lines.count, lines.length)
+    chosen = pivots(lines.sketch(size), rank, lines.dtype, lines.generator)
+    if size == lines.length:
+        return chosen
+    # The span takes `rank` of the sketch's dimensions, and as much of whatever lies outside it.
+    return replace(chosen, share_left=chosen.share_left * size / (size - rank))
+
+
+def _grown(lines: Lines, rank: int, share: float, build: Build) -> Skeleton:
+    """Double the rank until the error is met. Only a promising sketch is tried on the matrix."""
+    most = min(lines.count, lines.length)
+
+    def or_rounding(roundings: float) -> float:
+        return max(share, (roundings * epsilon(lines.dtype)) ** 2)
+
+    while True:
+        chosen = _choose(lines, rank)
+        is_last = rank == most or chosen.independent < rank
+        if is_last or chosen.share_left <= or_rounding(_SKETCH_NOISE):
+            span = span_of(lines, chosen.indices[: chosen.independent], chosen.independent)
+            found = _trimmed(span, or_rounding(ROUNDINGS), build)
+            # As in `svd`, the rank does not grow only to fit the rounding of the entries.
+            if is_last or found.is_at_floor or found.meets(or_rounding(FLOOR)):
+                return found
+        rank = min(2 * rank, most)
+        _check_fits(lines.source, int(lines.are_columns), rank)
+
+
+def _trimmed(span: Span, share: float, build: Build) -> Skeleton:
+    """The skeleton of about the fewest leading lines that meet the error; failing that, the last.
+
+    None does better than the projection on its lines, so the search starts where that is enough.
+    """
+    most = len(span.indices)
+    too_few = int(np.count_nonzero(span.tails()[:-1] + span.doubt > share * span.total))
+    rank, step = too_few + 1, 1 + too_few // 8
+    while not (found := build(span.leading(rank))).meets(share):
+        if rank == most or found.is_at_floor:
+            return found
+        too_few, rank, step = rank, min(rank + step, most), 2 * step
+    while rank - too_few > 1 + rank // 64:
+        middle = (too_few + rank) // 2
+        if (smaller := build(span.leading(middle))).meets(share):
+            rank, found = middle, smaller
+        else:
+            too_few = middle
+    return found

@@ -1,0 +1,100 @@
+"""The span of the chosen lines, and how much of the matrix lies outside it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchlin._linalg.orthonormal import inner_products, orthonormalize
+from sketchlin._linalg.rounding import ROUNDINGS
+from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
+from sketchlin._operands import Block
+from sketchlin._solvers.finish import is_resolved
+from sketchlin.lowrank.skeletons.lines import Lines
+from sketchlin.lowrank.skeletons.pivots import squared_lengths
+
+# Rounding under this share of a squared error changes none of its first four digits.
+_NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True)
+class Frame:
+    """``vectors = diag(lengths) L Q``, with L lower triangular and the rows of Q orthonormal."""
+
+    lengths: Array
+    L: Array
+    Q: Array
+
+    def leading(self, count: int) -> "Frame":
+        return Frame(self.lengths[:count], self.L[:count, :count], self.Q[:count])
+
+
+def frame_of(vectors: Array, dtype: DType, generator: np.random.Generator) -> Frame:
+    """Factor the rows of `vectors`, whose entries are rounded to `dtype`.
+
+    Each gets one more coordinate of its own, as large as its rounding. That ridge keeps L
+    invertible: a vector that depends on earlier ones gets a row of Q that is all but zero.
+    """
+    count, length = vectors.shape
+    extended = np.zeros((count, length + count), double_dtype(dtype))
+    extended[:, :length] = vectors
+    lengths = np.sqrt(squared_lengths(extended))
+    lengths[lengths == 0] = 1
+    extended /= lengths[:, None]
+    np.fill_diagonal(extended[:, length:], ROUNDINGS * epsilon(dtype))
+    Q = orthonormalize(extended, generator)[0]
+    return Frame(lengths, np.tril(inner_products(extended, Q)), Q[:, :length])
+
+
+@dataclass(frozen=True)
+class Span:
+    """M ≈ B Q, where Q is the frame of the independent lines among those at `indices`."""
+
+    lines: Lines
+    indices: Array
+    #: Those lines, as they are in the data.
+    taken: Block
+    frame: Frame
+    B: Array
+    #: ‖M − B Q‖_F², and how much more it might be if that is only an estimate.
+    tail: float
+    doubt: float
+    #: ‖M‖_F², or 1 for a matrix of zeros.
+    total: float
+
+    def as_data(self) -> Block:
+        """The chosen lines, the way round that they lie in A; dense or CSR."""
+        block = self.taken.T if self.lines.are_columns else self.taken
+        return block.copy() if isinstance(block, np.ndarray) else block.tocsr()
+
+    def tails(self) -> Array:
+        """The tail that the first 1, 2, ... lines leave."""
+        gains = squared_lengths(self.B.T)
+        return self.tail + np.append(np.cumsum(gains[:0:-1])[::-1], 0.0)
+
+    def leading(self, count: int) -> "Span":
+        return replace(
+            self,
+            indices=self.indices[:count],
+            taken=self.taken[:count],
+            frame=self.frame.leading(count),
+            B=self.B[:, :count],
+            tail=float(self.tails()[count - 1]),
+        )
+
+
+def span_of(lines: Lines, indices: Array, independent: int) -> Span:
+    """Project the matrix itself, and not its sketch, on the first `independent` of these lines."""
+    taken = lines.take(indices)
+    frame = frame_of(lines.scaled(taken[:independent]), lines.dtype, lines.generator)
+    B = lines.times(frame.Q)
+    inside, total = float(squared_lengths(B.T).sum()), lines.total
+    if total and is_resolved(1 - inside / total, B.dtype):
+        tail = ceiling = total - inside
+    else:
+        tail, ceiling = (0.0, 0.0) if total == 0 else lines.distance(B, frame.Q)
+    return Span(lines, indices, taken, frame, B, tail, ceiling - tail, (inside + tail) or 1.0)
+
+
+def is_negligible(rounding: float, tail: float) -> bool:
+    """If not, the error must be measured on the factors that are returned."""
+    return rounding <= _NEGLIGIBLE * tail
