@@ -10,6 +10,8 @@ from sketchlin.lowrank.eigh import EighResult, eigh
 from sketchlin.lowrank.pca import PowerPCA, pca
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.randomized_svd import RandomizedSVD, svd
+from sketchlin.lowrank.skeletons.cur import CURResult, cur
+from sketchlin.lowrank.skeletons.interpolative import InterpolativeResult, interpolative
 from sketchlin.lowrank.svd_result import SVDResult
 from sketchlin.protocol import Sketch, StreamingSketch
 from sketchlin.sketches import (
@@ -28,12 +30,14 @@ from sketchlin.spectral.segmentation.segment import segment_image
 from sketchlin.storage import load, save
 
 __all__ = [
+    "CURResult",
     "ConvergenceWarning",
     "EighResult",
     "EmbeddingResult",
     "FrequentDirections",
     "GaussianProjection",
     "HadamardProjection",
+    "InterpolativeResult",
     "KernelMatrix",
     "LeverageSampler",
     "Nystrom",
@@ -47,7 +51,9 @@ __all__ = [
     "SparseProjection",
     "StreamingSketch",
     "bounds",
+    "cur",
     "eigh",
+    "interpolative",
     "jl_dimension",
     "leverage_scores",
     "load",

@@ -8,11 +8,12 @@ from typing import Any
 from sketchlin.storage.archive import NotReadable, open_archive, write_archive
 from sketchlin.storage.fields import Reading, Record, Writing
 from sketchlin.storage.results import DECOMPOSITION_SKETCHES, RESULTS
+from sketchlin.storage.skeletons import SKELETONS
 from sketchlin.storage.sketches import SKETCHES
 
 __all__ = ["load", "save"]
 
-_ANY = Record(*SKETCHES, *DECOMPOSITION_SKETCHES, *RESULTS)
+_ANY = Record(*SKETCHES, *DECOMPOSITION_SKETCHES, *RESULTS, *SKELETONS)
 
 
 def save(sketch_or_result: object, path: str | os.PathLike[str]) -> None:
