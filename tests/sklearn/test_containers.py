@@ -187,7 +187,7 @@ def test_a_column_of_dates_is_named(model, library, counts):
 
 
 @pytest.mark.parametrize("model", TRANSFORMERS, ids=repr)
-def test_numbered_columns_are_compared_only_with_numbered_ones(model, counts):
+def test_numbered_columns_stand_in_for_names_only_in_their_order(model, counts):
     numbered, named = pd.DataFrame(counts), pd.DataFrame(counts, columns=NAMES)
     model = clone(model).fit(numbered)
     assert not hasattr(model, "feature_names_in_")
@@ -195,6 +195,8 @@ def test_numbered_columns_are_compared_only_with_numbered_ones(model, counts):
         model.transform(numbered.iloc[:, ::-1])
     with pytest.warns(UserWarning, match="feature names"):
         assert_allclose(model.transform(named), model.transform(numbered))
+    with pytest.warns(UserWarning, match="feature names"), pytest.raises(ValueError, match="'5'"):
+        clone(model).fit(named).transform(numbered.iloc[:, ::-1])
     with pytest.warns(UserWarning, match="feature names"):
         assert_allclose(model.fit(named).transform(numbered), model.transform(named))
 

@@ -14,13 +14,13 @@ from sketchlin._linalg.checks import check_integer
 from sketchlin._linalg.small import sign_factors
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import Operand
-from sketchlin._operands.columns import check_same_columns
+from sketchlin._operands.columns import Names, check_same_columns
 from sketchlin.sklearn._input import as_samples
 
 
 class Estimator(BaseEstimator):
     # Labels of any container; `feature_names_in_` holds only those that scikit-learn reads.
-    _column_names: tuple[str, ...] | None = None
+    _column_names: Names = None
 
     def _takes_gaps(self) -> bool:
         return False
@@ -48,8 +48,6 @@ class Estimator(BaseEstimator):
             complaints.append(str(error))
         try:
             samples = as_samples(X, may_be_empty=may_be_empty, gaps=self._takes_gaps())
-            if _are_numbers(samples.column_names) != _are_numbers(self._column_names):
-                samples.column_names = None  # As from DataFrame(array): they contradict no name.
             if samples.shape[1] != self.n_features_in_:
                 complaints.append(
                     f"X has {samples.shape[1]} features, but {type(self).__name__} is expecting "
@@ -84,10 +82,6 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _are_numbers(names: tuple[str, ...] | None) -> bool:
-    return names is not None and all(name.isdigit() for name in names)
 
 
 def largest_entry_signs(rows: Array) -> Array:

@@ -11,6 +11,7 @@ from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.dispatch import is_instance
+from sketchlin._operands.masked import as_array
 
 
 def as_samples(X: Matrix, *, may_be_empty: bool = False, gaps: bool = False) -> Operand:
@@ -70,10 +71,9 @@ def check_square(samples: Operand, parameter: str) -> None:
 
 def _without_objects(X: Any) -> Any:
     """scikit-learn takes Python objects for numbers if they convert; the library does not."""
-    if isinstance(X, Sequence) and not isinstance(X, memoryview):
+    if isinstance(X, Sequence) and not isinstance(X, str | bytes | memoryview):
         with suppress(ValueError):  # The boundary explains ragged rows.
-            has_masks = any(isinstance(row, np.ma.MaskedArray) for row in X)
-            X = np.ma.array(list(X)) if has_masks else np.asarray(X)
+            X = as_array(list(X))
     if isinstance(X, np.ndarray) and X.dtype == object:
         return X.astype(np.float64)
     if is_instance(X, "pandas", "DataFrame"):

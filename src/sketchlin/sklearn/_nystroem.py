@@ -105,10 +105,8 @@ class Nystroem(Transformer):
     def fit_transform(self, X: Matrix, y: object = None) -> Array:
         """Fit, and return the features of `X`. If they could not be held, it refuses at once."""
         samples = as_samples(X)
-        shape = (
-            samples.shape[0],
-            min(check_integer("n_components", self.n_components), samples.shape[0]),
-        )
+        n = samples.shape[0]
+        shape = n, min(check_integer("n_components", self.n_components), n)
         remedy = "lower n_components, or call fit and then transform X in batches"
         check_fits_in_memory(f"An output of shape {shape}", shape, samples.dtype, remedy)
         return self.fit(X).transform(X)

@@ -12,10 +12,11 @@ from sketchlin._solvers.accuracy import TIGHTEST_TOL
 from sketchlin.lowrank.randomized_svd import svd
 from sketchlin.sklearn._base import as_seed, largest_entry_signs
 
+#: The relative accuracy of a singular value, as in `pca` by default.
 DEFAULT_TOL = 1e-3
-NORMALIZERS = ("auto", "QR", "LU", "OR", "none")
+_NORMALIZERS = ("auto", "QR", "LU", "OR", "none")
 # scikit-learn's solvers and the library's own, as the library's methods.
-METHODS = {
+_METHODS = {
     "auto": "auto",
     "randomized": "auto",
     "arpack": "auto",
@@ -47,10 +48,10 @@ class Solver:
     def of(cls, arguments: dict[str, Any], solver: str, iterations: str) -> "Solver":
         """From scikit-learn's `arguments`, of which two go by several names."""
         normalizer = "power_iteration_normalizer"
-        check_choice(normalizer, arguments[normalizer], NORMALIZERS)
+        check_choice(normalizer, arguments[normalizer], _NORMALIZERS)
         count = arguments[iterations]
         return cls(
-            check_choice(solver, arguments[solver], METHODS),
+            check_choice(solver, arguments[solver], _METHODS),
             check_real("tol", arguments["tol"], high=1.0, include_low=True),
             None if count == "auto" else check_integer(iterations, count, least=0),
             check_integer("n_oversamples", arguments["n_oversamples"], least=0),
@@ -63,7 +64,7 @@ class Solver:
         """Those of `svd` and `pca`, for a count of components or, with None, a share."""
         # scikit-learn has no exact answer to match around gaps, where digits cost many rounds.
         tol = self.tol or (_DOUBLE_TOL if has_gaps else tightest_tol(matrix.dtype))
-        options = {"method": METHODS[self.name], "tol": tol, "rng": as_seed(self.random_state)}
+        options = {"method": _METHODS[self.name], "tol": tol, "rng": as_seed(self.random_state)}
         if self.name == "randomized" and self.iterations is not None:
             fixed = {"power_iterations": self.iterations, "oversample": self.oversample}
             return options | fixed | {"tol": None}
@@ -85,8 +86,7 @@ class Solver:
             return True
         if self.name == "randomized":
             return False
-        has_gaps = matrix.stored_entries < n * d
-        return has_gaps or _is_tall(matrix) or max(n, d) <= 500 or rank >= 0.8 * min(n, d)
+        return matrix.is_sparse or _is_tall(matrix) or max(n, d) <= 500 or rank >= 0.8 * min(n, d)
 
 
 def _is_tall(matrix: Operand) -> bool:

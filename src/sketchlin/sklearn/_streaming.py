@@ -11,13 +11,12 @@ from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand
 from sketchlin._solvers.accuracy import Goal
 from sketchlin._solvers.options import check_goal
-from sketchlin.lowrank.one_pass import OnePassPCA, default_size
+from sketchlin.lowrank.one_pass import OnePassPCA
 from sketchlin.lowrank.pca import pca
 from sketchlin.lowrank.pca_result import PCAResult
+from sketchlin.lowrank.streams.intake import default_size
 from sketchlin.sklearn._components import CentredComponents, rank_or_variance, signed
-
-# The relative accuracy of a singular value, as in `pca` by default.
-_TOL = 1e-3
+from sketchlin.sklearn._solver import DEFAULT_TOL
 
 
 @dataclass
@@ -158,30 +157,25 @@ class StreamingPCA(CentredComponents):
             f"{1 - result.error**2:.1%}. Use {remedy}, or fit, which reads data on disk in blocks."
         )
 
-    @property
-    def _goal_so_far(self) -> Goal:
-        return self._goal(self.n_features_in_ if self.n_components else min(self._shape))
-
     def _of_one_pass(self) -> PCAResult:
-        goal, seen = self._goal_so_far, self.n_samples_seen_
+        seen, d = self.n_samples_seen_, self.n_features_in_
+        goal = self._goal(d if self.n_components else min(seen, d))
         if goal.rank > seen:
             raise NotFittedError(
                 f"n_components={goal.rank} needs as many rows, but only {seen} have been "
                 "seen; call partial_fit with more."
             )
-        return self._stream.summary.result(goal, whiten=bool(self.whiten), tol=_TOL, warn=False)
+        summary = self._stream.summary
+        return summary.result(goal, whiten=bool(self.whiten), tol=DEFAULT_TOL, warn=False)
 
     def _of_more_passes(self, samples: Operand) -> PCAResult:
         rank, variance = rank_or_variance(self.n_components, min(samples.shape))
-        result = pca(samples, rank, variance=variance, whiten=bool(self.whiten), tol=_TOL, rng=0)
-        return replace(result, error_bound=_TOL * (2 + _TOL) * float(result.explained_variance[0]))
+        tol = DEFAULT_TOL
+        result = pca(samples, rank, variance=variance, whiten=bool(self.whiten), tol=tol, rng=0)
+        return replace(result, error_bound=tol * (2 + tol) * float(result.explained_variance[0]))
 
     def _keep(self, result: PCAResult) -> None:
         self._stream.result = result
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return self.n_samples_seen_, self.n_features_in_
 
     def _goal(self, most: int) -> Goal:
         rank, variance = rank_or_variance(self.n_components, most)

@@ -66,7 +66,7 @@ def kernel_affinities(samples: Operand, kernel: Any, arguments: dict[str, Any]) 
     n, remedy = samples.shape[0], "use affinity='nearest_neighbors' with few n_neighbors"
     choice = KernelChoice.of("affinity", kernel, arguments, samples)
     check_fits_in_memory("The affinity matrix", (2, n, n), "f8", remedy)
-    points = blocks.cast(samples.take_rows(np.arange(n)), np.dtype(np.float64))
+    points = blocks.cast(samples.loaded(), np.dtype(np.float64))
     return choice.among(points).astype(samples.dtype, copy=False)
 
 

@@ -106,7 +106,7 @@ def kernel_spectrum(
         if choice is None:
             K = as_operand(rows.whole()) if is_held else rows
         elif is_held:
-            K = as_operand(choice.among(rows.take_rows(np.arange(n))))
+            K = as_operand(choice.among(rows.loaded()))
         else:
             K = choice.matrix(rows)
         return _centred_spectrum(K, count, tol or tightest_tol(dtype), seed)
@@ -118,7 +118,7 @@ def kernel_spectrum(
         found = attempt(samples)
         if found.noise <= (tol or DEFAULT_TOL) * found.values[-1]:
             return found
-    found = attempt(as_operand(blocks.cast(samples.take_rows(np.arange(n)), np.dtype(np.float64))))
+    found = attempt(as_operand(blocks.cast(samples.loaded(), np.dtype(np.float64))))
     return replace(found, values=found.values.astype(dtype), vectors=found.vectors.astype(dtype))
 
 
