@@ -116,6 +116,16 @@ def test_components_and_mean_can_be_assigned(kind, X):
         model.components_ = model.components_[:1]
 
 
+@pytest.mark.parametrize("kind", [ours.PCA, ours.IncrementalPCA])
+@pytest.mark.parametrize("whiten", [False, True])
+def test_whiten_can_change_after_the_fit(kind, whiten, X):
+    model = kind(2, whiten=not whiten).fit(X).set_params(whiten=whiten)
+    theirs = decomposition.PCA(2, whiten=whiten).fit(X)
+    scores = theirs.transform(X)
+    assert_allclose(model.transform(X), scores, atol=1e-9)
+    assert_allclose(model.inverse_transform(scores), theirs.inverse_transform(scores))
+
+
 @pytest.mark.parametrize("unit", [1, 1e-120, 1e120])
 def test_incremental_pca_has_variances_and_a_batch_size(unit, X):
     model = (

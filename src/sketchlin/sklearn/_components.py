@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sketchlin._linalg.checks import check_integer, check_real
+from sketchlin._linalg.checks import check_flag, check_integer, check_real
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand
 from sketchlin._operands.views.filled import find_gaps
@@ -63,9 +63,14 @@ class Components(Transformer):
     def _n_features_out(self) -> int:
         return self.result_.rank
 
+    @property
+    def _mapping(self) -> PCAResult:
+        """What takes rows to their scores and back."""
+        return self.result_
+
     def transform(self, X: Matrix) -> Array:
         """The scores of `X`, dense or sparse, of shape (n_samples, n_components)."""
-        result, samples = self.result_, self._checked(X)
+        result, samples = self._mapping, self._checked(X)
         if result.rank:
             return np.asarray(result.transform(samples))
         self._check_entries(samples)
@@ -82,7 +87,7 @@ class Components(Transformer):
         """Map the scores `X` back to shape (n_samples, n_features)."""
         if not self.result_.rank and np.shape(X)[1:] == (0,):
             return np.tile(self.result_.mean, (len(X), 1))
-        return np.asarray(self.result_.inverse_transform(as_samples(X)))
+        return np.asarray(self._mapping.inverse_transform(as_samples(X)))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")
@@ -91,10 +96,16 @@ class Components(Transformer):
 class CentredComponents(Components):
     """Principal components, with the probabilistic model of Tipping and Bishop."""
 
+    whiten: bool
     # Where the fit could resolve a tiny `result_.error` further.
     _resolved_error: float | None = None
     # With no component, `result_` cannot tell the total variance. One component can.
     _first_component: PCAResult | None = None
+
+    @property
+    def _mapping(self) -> PCAResult:
+        """As in scikit-learn, `whiten` may change after the fit."""
+        return replace(self.result_, whiten=check_flag("whiten", self.whiten))
 
     @property
     def _model(self) -> Normal:
