@@ -50,6 +50,13 @@ def test_sparse_components_are_exact_where_scikit_learns_are(solver, dtype, accu
     assert loose.result_.passes < found.result_.passes
 
 
+def test_an_exact_answer_repeats_without_a_seed(rng):
+    X = scipy.sparse.random_array((900, 700), density=0.01, rng=rng, format="csr")
+    first, second = (ours.PCA(2).fit(X) for _ in range(2))
+    assert first.result_.method == "krylov"
+    assert_allclose(first.components_, second.components_, rtol=0, atol=1e-13)
+
+
 def test_a_share_of_tall_data_takes_one_pass(rng, seed):
     X = rng.standard_normal((8000, 150)) / np.arange(1, 151)
     mine, theirs = ours.PCA(0.99, random_state=seed).fit(X), decomposition.PCA(0.99).fit(X)

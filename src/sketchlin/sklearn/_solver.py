@@ -26,7 +26,7 @@ _METHODS = {
     "krylov": "krylov",
     "power": "power",
 }
-# LAPACK does this much work in a few hundredths of a second.
+# LAPACK does this much work in a few hundredths of a second. Sparse data has far cheaper routes.
 _SMALL_WORK = 2**27
 # Any tolerance that single precision cannot meet.
 _DOUBLE_TOL = 1e-6
@@ -72,10 +72,12 @@ class Solver:
             return options
         if not self._is_exact_in_scikit_learn(matrix, rank):
             return options
+        if self.random_state is None:  # An exact solver needs no seed to repeat itself.
+            options["rng"] = 0
         short, long = sorted(matrix.shape)
         if rank and 4 * rank > short:  # LAPACK gets these, and its vectors are exact at any tol.
             return options | {"tol": min(tol, _DOUBLE_TOL)}
-        if long * short**2 <= _SMALL_WORK:
+        if long * short**2 <= _SMALL_WORK and not matrix.is_sparse:
             return options | {"method": "exact"}
         is_deep = _is_tall(matrix) and (rank is None or rank > _FIRST_COMPONENTS)
         return options | {"tol": max(tightest_tol(matrix.dtype), _GRAM_TOL * is_deep)}
