@@ -84,6 +84,15 @@ def test_faults_of_a_graph_are_reported():
         model.fit(scipy.sparse.csr_array(blocks))
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_point_beyond_the_kernels_reach_is_reported_as_isolated(dtype, rng, seed):
+    X = np.vstack([[1e4, 0], rng.random((60, 2)) * [3, 1]]).astype(dtype)
+    for model in SpectralEmbedding(affinity="rbf"), SpectralClustering(2, affinity="laplacian"):
+        with pytest.warns(UserWarning, match="1 isolated node"):
+            model.set_params(random_state=seed).fit(X)
+        assert not model.affinity_matrix_[0, 1:].any()
+
+
 def test_affinities_through_landmarks_are_formed_only_when_read(seed):
     X, y = make_blobs(300, centers=30 * np.eye(2, 20), random_state=seed)
     model = SpectralClustering(2, random_state=seed).fit(X)

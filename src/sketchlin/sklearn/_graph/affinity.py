@@ -11,6 +11,7 @@ from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_i
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import Block, Operand, as_operand, blocks
+from sketchlin.kernels.distances import decay
 from sketchlin.lowrank.eigh import eigh
 from sketchlin.sklearn._base import largest_entry_signs
 from sketchlin.sklearn._input import as_samples, check_all_finite, check_square
@@ -24,6 +25,7 @@ from sketchlin.spectral.options import Linking
 
 BY_NEIGHBOURS = ("nearest_neighbors", "precomputed_nearest_neighbors")
 PAIRWISE = ("precomputed", "precomputed_nearest_neighbors")
+_KERNEL_FLOOR = decay(np.array([-np.inf]), np.dtype(np.float64))[0]
 
 
 def neighbour_affinities(samples: Operand, affinity: str, n_neighbors: Any) -> Matrix:
@@ -67,7 +69,10 @@ def kernel_affinities(samples: Operand, kernel: Any, arguments: dict[str, Any]) 
     choice = KernelChoice.of("affinity", kernel, arguments, samples)
     check_fits_in_memory("The affinity matrix", (2, n, n), "f8", remedy)
     points = blocks.cast(samples.loaded(), np.dtype(np.float64))
-    return choice.among(points).astype(samples.dtype, copy=False)
+    affinities = choice.among(points)
+    if kernel in ("rbf", "laplacian"):  # Their floor would link a remote point to all others alike.
+        affinities[affinities <= 2 * _KERNEL_FLOOR] = 0
+    return affinities.astype(samples.dtype, copy=False)
 
 
 def eigenvectors(affinities: Matrix, count: int, tol: float, seed: Seed) -> Array:
