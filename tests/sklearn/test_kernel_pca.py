@@ -12,6 +12,13 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 import sketchlin as sl
 from sketchlin.sklearn import KernelPCA
+from sketchlin.sklearn._kernel import spectrum
+
+
+@pytest.fixture(autouse=True)
+def hold_only_small_kernels(monkeypatch):
+    """So that 1,100 samples take the route of many thousands."""
+    monkeypatch.setattr(spectrum, "_MOST_HELD_ENTRIES", 1000**2)
 
 
 def overlap(x, y, scale):
@@ -63,8 +70,9 @@ def test_takes_a_precomputed_kernel(rng, seed):
         KernelPCA(kernel="precomputed").fit(-rbf_kernel(X))
 
 
-def test_iterates_to_the_same_answer_and_inverse(rng, seed):
-    X = rng.standard_normal((1105, 3)) * [3, 2, 1]
+@pytest.mark.parametrize("n", [605, 1105])
+def test_iterates_to_the_same_answer_and_inverse(n, rng, seed):
+    X = rng.standard_normal((n, 3)) * [3, 2, 1]
     options = {"n_components": 3, "kernel": "rbf", "gamma": 0.1, "random_state": seed}
     assert_same_model(options | {"fit_inverse_transform": True}, X[5:], X[:5], atol=1e-5)
 

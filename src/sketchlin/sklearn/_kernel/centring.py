@@ -7,7 +7,7 @@ import numpy as np
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.threads import parallel_fold, split_evenly
 from sketchlin._linalg.types import Array, DType
-from sketchlin._operands import Block, Operand, blocks
+from sketchlin._operands import Block, Operand, as_operand, blocks
 from sketchlin.kernels.kernel_matrix import KernelOperand
 
 TILE = 512
@@ -34,6 +34,13 @@ def centred(K: Operand) -> tuple[Operand, Array]:
     return K.mapped(_Centring.of(rows / n, columns / n)), columns / n
 
 
+def centre_in_place(K: Array) -> tuple[Operand, Array]:
+    """The same for a symmetric array of our own, which is then not centred anew on each pass."""
+    means = K.mean(axis=0, dtype=np.float64)
+    _Centring.of(means, means).apply(K, 0, K)
+    return as_operand(K), means
+
+
 def offset(means: Array) -> float:
     return float(np.abs(means).mean())
 
@@ -49,9 +56,12 @@ class _Centring:
 
     def __call__(self, block: Block, start: int) -> Block:
         dense = blocks.to_dense(block)
-        result = blocks.subtract(dense, self.columns, np.empty_like(dense))
-        result -= self.rows[start : start + len(dense), None].astype(dense.dtype)
-        return result
+        return self.apply(dense, start, np.empty_like(dense))
+
+    def apply(self, dense: Array, start: int, out: Array) -> Array:
+        blocks.subtract(dense, self.columns, out)
+        out -= self.rows[start : start + len(dense), None].astype(dense.dtype)
+        return out
 
     def adjoint(self) -> "_Centring":
         return _Centring(self.columns, self.rows)

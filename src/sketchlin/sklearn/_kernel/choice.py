@@ -51,7 +51,7 @@ class KernelChoice:
         """The whole matrix. A function is called once for each pair, not for both its orders."""
         function = self.kernel.function
         if not callable(function):
-            return self.kernel.against(points)(points)
+            return self.matrix(points).whole().T  # Symmetric, and in C order this way.
         check_finite(points, "X")
         own = points.copy()  # The function may write to it.
         values = np.asarray(function(own, own), points.dtype)

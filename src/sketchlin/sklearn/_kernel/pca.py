@@ -22,8 +22,9 @@ from sketchlin.sklearn._solver import Solver
 class KernelPCA(Transformer):
     """PCA in a kernel's feature space, in memory that is linear in the number of samples.
 
-    It stands in for `sklearn.decomposition.KernelPCA`, and calls `sketchlin.eigh`, which evaluates
-    the kernel a strip at a time on each pass. The linear kernel takes only a `sketchlin.pca`.
+    It stands in for `sklearn.decomposition.KernelPCA`, and calls `sketchlin.eigh`. Beyond 4,096
+    samples the kernel is not held, but evaluated a strip at a time on each pass. The linear kernel
+    takes only a `sketchlin.pca`.
 
     Parameters
     ----------

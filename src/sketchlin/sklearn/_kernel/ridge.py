@@ -7,8 +7,10 @@ from sketchlin._linalg.types import Array, Seed, epsilon
 from sketchlin._operands import as_operand
 from sketchlin.kernels.nystrom import nystrom
 from sketchlin.sklearn._kernel.choice import KernelChoice
-from sketchlin.sklearn._kernel.spectrum import MOST_HELD_ENTRIES, kernel_times
+from sketchlin.sklearn._kernel.spectrum import kernel_times
 
+# Up to this many points, a factorization costs no more than the preconditioner.
+_MOST_SOLVED_DIRECTLY = 1024
 _LANDMARKS = 500
 _MOST_STEPS = 200
 
@@ -19,7 +21,7 @@ def dual_coefficients(
     """Solve (K + alpha I) x = targets, by conjugate gradients with a Nyström preconditioner."""
     dtype, n = targets.dtype, len(points)
     points, targets = points.astype(np.float64), targets.astype(np.float64)
-    if n * n <= MOST_HELD_ENTRIES:
+    if n <= _MOST_SOLVED_DIRECTLY:
         try:
             return np.linalg.solve(choice.among(points) + alpha * np.eye(n), targets).astype(dtype)
         except np.linalg.LinAlgError:

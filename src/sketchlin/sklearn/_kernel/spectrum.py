@@ -17,12 +17,12 @@ from sketchlin.lowrank.pca import pca
 from sketchlin.lowrank.svd_result import above_rounding
 from sketchlin.sklearn._base import largest_entry_signs
 from sketchlin.sklearn._input import as_samples
-from sketchlin.sklearn._kernel.centring import TILE, centred, offset
+from sketchlin.sklearn._kernel.centring import TILE, centre_in_place, centred, offset
 from sketchlin.sklearn._kernel.choice import KernelChoice
 from sketchlin.sklearn._solver import DEFAULT_TOL, Solver, tightest_tol
 
-#: A kernel matrix of this many entries is no larger than a strip of a greater one, and is held.
-MOST_HELD_ENTRIES = 2**20
+# A kernel matrix of this many entries, 128 MiB at most, is held. A greater one is evaluated anew.
+_MOST_HELD_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
@@ -100,16 +100,16 @@ def kernel_spectrum(
     n, dtype = samples.shape[0], samples.dtype
     remedy = "pass a count as n_components" if count is None else "lower n_components"
     check_fits_in_memory("The eigenvectors", (4, n, count or n), "f8", remedy)
-    is_held = n * n <= MOST_HELD_ENTRIES or count is None  # All the eigenvectors are as large as K.
+    is_held = n * n <= _MOST_HELD_ENTRIES or count is None  # All eigenvectors are as large as K.
 
     def attempt(rows: Operand) -> Spectrum:
         if choice is None:
-            K = as_operand(rows.whole()) if is_held else rows
+            K, means = centred(rows)
         elif is_held:
-            K = as_operand(choice.among(rows.loaded()))
+            K, means = centre_in_place(choice.among(rows.loaded()))
         else:
-            K = choice.matrix(rows)
-        return _centred_spectrum(K, count, tol or tightest_tol(dtype), seed)
+            K, means = centred(choice.matrix(rows))
+        return _centred_spectrum(K, means, count, tol or tightest_tol(dtype), seed)
 
     if choice is None or not is_single(dtype):
         return attempt(samples)
@@ -122,9 +122,10 @@ def kernel_spectrum(
     return replace(found, values=found.values.astype(dtype), vectors=found.vectors.astype(dtype))
 
 
-def _centred_spectrum(K: Operand, count: int | None, tol: float, seed: Seed) -> Spectrum:
+def _centred_spectrum(
+    K: Operand, means: Array, count: int | None, tol: float, seed: Seed
+) -> Spectrum:
     n, dtype = K.shape[0], K.dtype
-    K, means = centred(K)
     method = "auto" if count else "exact"
     values, vectors = eigh(K, count or n, which="largest", tol=tol, method=method, rng=seed)
     restored = values + offset(means) * vectors.sum(axis=0, dtype=np.float64) ** 2
