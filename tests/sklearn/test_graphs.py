@@ -47,6 +47,7 @@ def test_the_embedding_is_scikit_learns(options, prepare, rng, seed):
     ("options", "prepare"),
     [
         *GRAPHS,
+        ({"affinity": "nearest_neighbors", "n_components": 6}, np.asarray),
         ({"affinity": "poly", "degree": 2, "coef0": 0.1}, np.asarray),
         ({"affinity": "laplacian", "n_components": 2}, np.asarray),
         ({"affinity": lambda x, y, p: 1 / (p + abs(x - y).sum()), "kernel_params": {"p": 1}}, abs),
