@@ -9,7 +9,7 @@ import scipy.stats
 
 import sketchlin as sl
 from sketchlin.sketches import randomized_buffer
-from sketchlin.sketches.stack import Stack
+from sketchlin.sketches.stack import Stack, probes, step_stream
 from tests.lowrank.checks import normal
 from tests.sketches.kinds import gram
 
@@ -66,10 +66,11 @@ def test_extreme_entries(rng, factor):
     np.testing.assert_allclose(gram(found), gram(expected), atol=1e-9)
 
 
-def test_a_bound_fails_as_often_as_stated(rng):
+def test_a_bound_fails_as_often_as_stated(seed):
     """For a loss of rank 1 the argument is tight, so the failures are binomial."""
     rows, trials, failure = Stack((np.eye(1, 30),)), 1000, 0.1
-    bounds = [rows.loss_bound(np.zeros((0, 30)), rng, 2, failure) for _ in range(trials)]
+    streams = (step_stream(seed, step, 1) for step in range(trials))
+    bounds = [rows.loss_bound(np.zeros((0, 30)), stream, 2, failure) for stream in streams]
     least, most = scipy.stats.binom.interval(1 - 1e-9, trials, failure)
     assert least <= np.sum(np.array(bounds) < 1) <= most
 
@@ -96,6 +97,21 @@ def test_a_saved_sketch_goes_on_as_if_it_had_never_stopped(rng, tmp_path):
         assert copy.randomized
         np.testing.assert_allclose(copy.update(A[700:]).matrix, expected, atol=1e-12)
     assert not np.allclose(sketch_of(A[:700], 6).update(A[700:]).matrix, expected)
+
+
+def test_the_sketch_owes_nothing_to_generator_methods(rng, monkeypatch):
+    """NumPy may change those, and a saved stream must go on with the same numbers."""
+    A = sparse_rows(rng)
+    expected = sketch_of(A, 5)
+    monkeypatch.setattr(np.random, "default_rng", lambda _: rng)
+    found = sketch_of(A, 5)
+    np.testing.assert_allclose(gram(found.matrix), gram(expected.matrix), atol=1e-12)
+    assert found.error_bound == pytest.approx(expected.error_bound, rel=1e-12)
+
+
+def test_the_numbers_of_a_step_never_change():
+    found = probes(step_stream(7, 1000, 1), (1, 3), np.dtype(float))
+    np.testing.assert_allclose(found, [[0.841940463, -0.111591674, -0.902366519]], rtol=1e-7)
 
 
 def test_the_default_draws_nothing_and_bad_options_are_refused(rng):

@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sketchlin._linalg.seeds import uniform
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._operands import Block, blocks
 from sketchlin._operands.views.rescaled import largest_entry, rescaled, unit_exponent
 from sketchlin.sketches.buffer import ROUNDING, Buffer, stays_sparse
-from sketchlin.sketches.stack import Stack, appended, is_dense, sparse_load
+from sketchlin.sketches.stack import Stack, appended, is_dense, probes, sparse_load, step_stream
 
 _OVERSAMPLE = 8
 # Products with MMᴴ in a round, and those with which the first round bounds its loss.
@@ -78,18 +77,18 @@ class RandomizedBuffer(Buffer):
         The guarantee rests on a step removing ``alpha * size / 2`` times its loss from ‖·‖_F².
         So that is checked, and the iteration goes on until it holds.
         """
-        generator = np.random.default_rng([self.key, self.seen])
         width = min(self.size + _OVERSAMPLE, *rows.shape)
         rounding = ROUNDING * epsilon(rows.dtype) * rows.squared_norm
-        V = uniform(generator, (rows.shape[1], width), rows.dtype)
+        V = probes(step_stream(self.key, self.seen, 0), (rows.shape[1], width), rows.dtype)
         for rounds in range(1, _MOST_ROUNDS + 1):
             for _ in range(_POWER_STEPS):
-                V = rows.adjoint_times(rows.range_basis(V, generator))
+                V = rows.adjoint_times(rows.range_basis(V))
             values, vectors = descending_eigh(blocks.gram(V))
             remaining, _ = self._shrink_values(values)
             count = len(remaining)
             kept = adjoint(V @ (vectors[:, :count] * np.sqrt(remaining / values[:count])))
-            loss = rows.loss_bound(kept, generator, rounds * _BOUND_STEPS)
+            stream = step_stream(self.key, self.seen, rounds)
+            loss = rows.loss_bound(kept, stream, rounds * _BOUND_STEPS)
             removed = rows.squared_norm - float(remaining.sum())
             if loss <= 2 * removed / (self.alpha * self.size) + rounding:
                 break

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from sketchlin._linalg.seeds import gaussian
+from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.small import adjoint, conjugate
+from sketchlin._linalg.streams import RandomStream
 from sketchlin._linalg.threads import parallel_map, split_evenly, thread_count
 from sketchlin._linalg.types import Array, DType
 from sketchlin._operands import Block, blocks
@@ -25,6 +26,21 @@ _PROBES = 16
 
 def is_dense(block: Block) -> bool:
     return isinstance(block, np.ndarray)
+
+
+def step_stream(key: int, step: int, use: int) -> RandomStream:
+    """Independent numbers for each of a step's uses, up to 256. Saved sketches depend on them."""
+    return RandomStream(key + ((step << 8 | use) << 128))
+
+
+def probes(stream: RandomStream, shape: tuple[int, int], dtype: DType) -> Array:
+    """Standard normal entries, which are real whatever `dtype` is."""
+    return stream.normals(0, math.prod(shape), 1.0, dtype).reshape(shape)
+
+
+def least_chi_squared(freedom: int, failure: float) -> float:
+    """A χ² variable falls below this with probability `failure`."""
+    return 2 * float(scipy.special.gammaincinv(freedom / 2, failure))
 
 
 def appended(held: tuple[Block, ...], block: Block) -> tuple[Block, ...]:
@@ -108,19 +124,20 @@ class Stack:
                 gram[rows, columns] = blocks.times(part, earlier)
         return gram
 
-    def range_basis(self, V: Array, generator: np.random.Generator) -> Array:
+    def range_basis(self, V: Array) -> Array:
         """Orthonormal columns that span ``M @ V``."""
-        return np.asarray(tall_qr(self.times(V), generator).q_times(np.eye(V.shape[1])))
+        # The generator only adds noise at the level of rounding, to part dependent columns.
+        return np.asarray(tall_qr(self.times(V), as_generator(0)).q_times(np.eye(V.shape[1])))
 
     def loss_bound(
-        self, B: Array, generator: np.random.Generator, steps: int = 6, failure: float = FAILURE
+        self, B: Array, stream: RandomStream, steps: int = 6, failure: float = FAILURE
     ) -> float:
         """A number above the norm λ of E = MᴴM − BᴴB, except with probability `failure`.
 
         For Gaussian probes G, ‖E^q G‖_F² is at least λ^2q times a χ² variable.
         """
-        V = gaussian(generator, (self.shape[1], _PROBES), self.dtype)
-        least = 2 * scipy.special.gammaincinv(_PROBES / 2, failure)
+        V = probes(stream, (self.shape[1], _PROBES), self.dtype)
+        least = least_chi_squared(_PROBES, failure)
         logarithm, unit = -math.log(least) / 2, self.squared_norm or 1.0
         for _ in range(steps):
             image = self.gram_times(V)

@@ -53,7 +53,7 @@ def leading(
     can_densify = is_dense(rows.parts[-1]) or np.prod(rows.shape) <= _MOST_DENSIFIED
     if values[min(wanted, len(values) - 1)] < RESOLVED * noise and can_densify:
         return _without_squaring(rows.to_dense(), count)
-    W = vectors[:, :wanted].copy() if is_wide else rows.range_basis(vectors[:, :wanted], generator)
+    W = vectors[:, :wanted].copy() if is_wide else rows.range_basis(vectors[:, :wanted])
     rest, loss = np.maximum(values[wanted:], 0).sum(), values[wanted:].max(initial=0)
     noise = noise if wanted < len(values) else 0.0  # Any basis of the whole space will do.
     return Leading(W, adjoint(rows.adjoint_times(W)), float(rest + noise), 2 * noise, loss + noise)
@@ -83,7 +83,7 @@ def _by_iteration(
         assert isinstance(pairs, Eigenpairs)  # It has no budget, and double precision.
         V = adjoint(pairs.Vh[: count(pairs.values)])
         V = rows.adjoint_times(V) if is_wide else V
-        W = rows.range_basis(V / np.sqrt(rows.squared_norm or 1.0) if is_wide else V, generator)
+        W = rows.range_basis(V / np.sqrt(rows.squared_norm or 1.0) if is_wide else V)
         B = adjoint(rows.adjoint_times(W))
     noise = GRAM_NOISE * tolerance.eps * rows.squared_norm
     rest = max(rows.squared_norm - blocks.squared_norm(B), noise)

@@ -10,7 +10,7 @@ from sketchlin._operands import Block, blocks
 from sketchlin._operands.blocks import ShiftedSparse
 from sketchlin._solvers.accuracy import Goal
 from sketchlin.lowrank.streams.leading import Leading, leading
-from sketchlin.sketches.stack import Stack, appended, is_dense, sparse_load
+from sketchlin.sketches.stack import Stack, appended, is_dense, sparse_load, step_stream
 
 # Dense rows wait until they are this many, or have this many entries. More rows in a cut lose less.
 _DENSE_ROWS, _DENSE_ENTRIES = 512, 2**22
@@ -90,11 +90,11 @@ class Truncation:
         return dense >= room or is_shifted or sparse_load(self.pending, self.size) >= 1
 
     def _cut(self) -> "Truncation":
-        rows, generator = Stack.of(self.kept, self.pending), self._generator()
-        found = leading(rows, lambda _: self.size, self.size, _CUT_TOL, generator)
+        rows = Stack.of(self.kept, self.pending)
+        found = leading(rows, lambda _: self.size, self.size, _CUT_TOL, self._generator())
         loss = found.loss
         if loss is None:
-            loss = min(rows.loss_bound(found.B, generator), found.rest)
+            loss = min(rows.loss_bound(found.B, step_stream(self.key, self.cuts, 0)), found.rest)
         return replace(
             self,
             kept=found.B,
