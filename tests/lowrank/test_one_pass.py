@@ -39,11 +39,11 @@ def test_a_very_wide_stream_reports_a_bound_that_holds(rng):
     centred = X - X.mean(axis=0)
     exact = np.linalg.eigvalsh(centred @ centred.T)[:-4:-1] / 699
     with pytest.warns(sl.ConvergenceWarning, match="One pass"):
-        result = sl.pca(np.split(X, 7), 3, oversample=7)
+        result = sl.pca(np.split(X, 7), 3, oversample=7, tol=1e-6)
     assert result.method == "frequent_directions" and not result.converged
     shortfall = exact - result.explained_variance
     assert (shortfall > 0).all() and (shortfall <= result.error_bound * (1 + 1e-9)).all()
-    assert sl.pca(np.split(X, 7), 3, tol=0.05).converged
+    assert sl.pca(np.split(X, 7), 3).converged
 
 
 def test_csv_chunks(rng):
@@ -89,10 +89,28 @@ def test_methods_of_several_passes_name_the_one_pass_choice():
 def test_null_components_of_a_wide_stream_whiten_to_zero():
     rng = np.random.default_rng(0)
     X = normal(rng, (300, 2)) @ normal(rng, (2, 130))
-    with pytest.warns(sl.ConvergenceWarning, match="method='exact'"):
-        by_gram = sl.pca(iter([X]), 4, whiten=True)
-    for result in (by_gram, sl.pca(iter([X]), 4, whiten=True, method="exact")):
+    for method in ("auto", "exact"):
+        result = sl.pca(iter([X]), 4, whiten=True, method=method)
         assert not result.transform(X[:5] + 1e-3)[:, 2:].any()
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("kind", ["steep", "wild row", "drift"])
+def test_values_far_below_the_first_are_kept(rng, kind, dtype):
+    X, direction = normal(rng, (900, 140), dtype), normal(rng, (1, 140), dtype)
+    if kind == "steep":
+        X = X * 0.1 ** np.arange(140.0) @ np.linalg.qr(normal(rng, (140, 140)))[0]
+    else:
+        X += 1e9 * direction * (np.c_[:900] == 500 if kind == "wild row" else np.c_[:900] / 900)
+    streamed, whole = sl.pca(np.split(X, 9), 11), sl.pca(X, 11, method="exact")
+    np.testing.assert_allclose(streamed.singular_values, whole.singular_values, rtol=1e-4)
+    assert streamed.error == pytest.approx(whole.error, rel=1e-3)
+
+
+def test_a_drop_too_late_in_the_spectrum_warns(rng):
+    X = normal(rng, (300, 100)) @ normal(rng, (100, 130)) + 1e-9 * normal(rng, (300, 130))
+    with pytest.warns(sl.ConvergenceWarning, match="method='exact'"):
+        assert not sl.pca(iter([X]), 101).converged
 
 
 def test_a_small_error_is_never_understated():

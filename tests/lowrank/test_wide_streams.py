@@ -9,9 +9,11 @@ import scipy.sparse
 from sklearn.decomposition import IncrementalPCA
 
 import sketchlin as sl
+from sketchlin._solvers.accuracy import Goal
 from sketchlin.lowrank import one_pass, scatter
 from sketchlin.lowrank.one_pass import OnePassPCA
 from sketchlin.lowrank.streams import leading, truncation
+from sketchlin.lowrank.streams.discards import shortfalls
 from tests.lowrank.checks import in_double, normal
 from tests.memory import peak_bytes
 
@@ -89,6 +91,34 @@ def test_no_worse_than_incremental_pca_and_within_the_bound(small, rng, kind, ro
     assert (shortfall <= ours.error_bound + 1e-13 * exact[0]).all()
 
 
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+@pytest.mark.parametrize("size", [1e-3, 0.05, 1])
+def test_shortfalls_bound_those_of_any_discards(rng, size, dtype):
+    values, D = np.array([9, 9, 8.99, 4, 1, 0.5]), size * normal(rng, (5, 10), dtype)
+    exact = np.linalg.eigvalsh(np.diag(np.pad(values, (0, 4))) + D.conj().T @ D)[:-6:-1]
+    loss, along = np.linalg.norm(D, 2) ** 2, np.linalg.norm(D[:, :6], axis=0) ** 2
+    bounds = shortfalls(values, along, loss, np.full(5, loss))
+    assert (exact - values[:5] <= bounds).all() and (bounds <= loss).all()
+
+
+def test_a_direction_that_every_cut_discarded_is_within_its_bound(small, rng):
+    """It leads only in the end, so the values that the cuts kept say nothing of its loss."""
+    A = np.pad(np.tile(np.eye(9) * [*[1] * 8, 0.9], (20, 1)), ((0, 9), (0, 141)))
+    A[-1, 8] = 10
+    summary = truncation.Truncation.empty(8, 150)
+    for block in cut(A @ np.linalg.qr(normal(rng, (150, 150)))[0], 9):
+        summary = summary.extended(block)
+    found = summary.answer(Goal(1), np.sum(A**2))
+    assert 10 < 100 + 20 * 0.81 - np.sum(found.B**2) <= found.errors[0] * (1 + 1e-9)
+
+
+def test_an_accurate_answer_does_not_warn(small, rng):
+    A = normal(rng, (600, 200)) / np.arange(1, 201) ** 0.8 @ _turn(rng)
+    result, exact = sl.svd(cut(A, 100), 5, rng=0), np.linalg.svdvals(A)
+    np.testing.assert_allclose(result.s, exact[:5], rtol=1e-3)
+    assert result.converged and exact[64] ** 2 > 2e-3 * exact[4] ** 2
+
+
 @pytest.mark.parametrize("options", [{}, {"scale": True}, {"center": False}])
 @pytest.mark.parametrize("dtype", ["f8", "c16", "f4"])
 def test_sparse_rows_that_fit_give_the_result_of_the_array(small, rng, options, dtype):
@@ -112,7 +142,7 @@ def test_a_long_sparse_stream_is_cut_and_never_made_dense(rng, monkeypatch):
     exact = sl.pca(X, 3, tol=1e-9, rng=0)
     shortfall = exact.explained_variance - ours.explained_variance
     assert (shortfall > -1e-8).all() and (shortfall <= ours.error_bound).all()
-    assert shortfall.max() < 1e-3 * exact.explained_variance[-1] < ours.error_bound
+    assert 0 < ours.error_bound < 1e-3 * exact.explained_variance[-1]
 
 
 def test_reading_or_pickling_a_stream_does_not_change_its_course(small, rng):

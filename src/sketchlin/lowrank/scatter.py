@@ -8,6 +8,7 @@ import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.small import adjoint, descending_eigh, partial_eigh, thin_svd, triangle
+from sketchlin._linalg.streams import RandomStream
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import Block, Operand, blocks
 from sketchlin._operands.passes import BLOCK_ENTRIES
@@ -16,11 +17,15 @@ from sketchlin.lowrank.streams.intake import whole_blocks
 from sketchlin.lowrank.streams.leading import RESOLVED
 from sketchlin.lowrank.streams.truncation import Truncation
 from sketchlin.sketches.frequent_directions import FrequentDirections
+from sketchlin.sketches.stack import probes
 
 _WIDEST_TRIANGLE = 128
 _WIDEST_GRAM = 4096
 # Rows gathered before an update, whose cost for one row is hardly less than for this many.
 _BATCH = 256
+# This many directions are kept out of a Gram matrix, once half as many may reach down to this
+# share of its trace: some tens of times the least value that it resolves.
+_HEAVY, _STEEP = 64, 1e-9
 
 
 class Factor(NamedTuple):
@@ -51,7 +56,7 @@ class Scatter(ABC):
 def scatter_for(width: int, size: int | None, *, by_qr: bool) -> Scatter:
     if width <= _WIDEST_TRIANGLE or by_qr:
         return _Triangle(width)
-    return _GramSum(width) if width <= _WIDEST_GRAM else Truncated(width, size or width)
+    return _GramSum(width) if width <= _WIDEST_GRAM else Truncated(width, size)
 
 
 class _Triangle(Scatter):
@@ -71,6 +76,11 @@ class _Triangle(Scatter):
 
 
 class _GramSum(Scatter):
+    """The Gram matrix; and, if they would drown the others in it, the heaviest directions apart."""
+
+    #: Rows that are never squared. They and `waiting` add to `sum`.
+    heavy: Array | None = None
+
     def __init__(self, width: int) -> None:
         check_fits_in_memory("The Gram matrix", (3, width, width), float, "use method='auto'")
         self.sum: Array | None = None
@@ -80,21 +90,42 @@ class _GramSum(Scatter):
         rows = np.concatenate([self.waiting, rows]) if len(self.waiting) else rows
         if len(rows) < _BATCH:
             self.waiting = rows.copy()
-        else:
-            self.sum, self.waiting = self._plus(rows), self.waiting[:0]
+            return
+        heavy = self.heavy
+        if heavy is not None or _is_steep(gram := self._plus(rows)):
+            heavy, light = _split(rows if heavy is None else np.concatenate([heavy, rows]))
+            gram = self._plus(light)
+        self.sum, self.heavy, self.waiting = gram, heavy, self.waiting[:0]
 
     def _plus(self, rows: Array) -> Array:
         return blocks.gram(rows) if self.sum is None else self.sum + blocks.gram(rows)
 
     def factor(self, spread: Array, goal: Goal, total: float) -> Factor:
+        rows = self.waiting if self.heavy is None else np.concatenate([self.heavy, self.waiting])
         if self.sum is None:
-            return Factor(self.waiting / spread, 0.0, 0.0)
-        gram = self._plus(self.waiting) / spread / spread[:, None]
+            return Factor(rows / spread, 0.0, 0.0)
+        gram = self._plus(rows) / spread / spread[:, None]
         B, error = _root(*partial_eigh(gram, goal.rank if goal.tail_share is None else None))
         squares = np.vecdot(B, B).real
         last = goal.rank_for(squares, float(gram.trace().real), len(B)) - 1
-        is_resolved = squares[last] >= RESOLVED * error
-        return Factor(B, error) if is_resolved else Factor(*_root_by_column(gram))
+        if squares[last] >= RESOLVED * error:
+            return Factor(B, error)
+        return _root_by_column(self.sum / spread / spread[:, None], rows / spread)
+
+
+def _is_steep(gram: Array) -> bool:
+    """Whether its leading values may fall to near its rounding. Those of a corner are no larger."""
+    squares = gram.diagonal().real
+    largest = np.argpartition(squares, -_HEAVY)[-_HEAVY:]
+    middle = np.linalg.eigvalsh(gram[np.ix_(largest, largest)])[_HEAVY // 2]
+    return bool(middle < _STEEP * squares.sum())
+
+
+def _split(rows: Array) -> tuple[Array, Array]:
+    """A few heavy rows and many light ones, whose Gram matrices add up to that of `rows`."""
+    W = np.linalg.qr(rows @ probes(RandomStream(0), (rows.shape[1], _HEAVY), rows.dtype))[0]
+    heavy = adjoint(W) @ rows
+    return heavy, rows - W @ heavy
 
 
 def _root(values: Array, vectors: Array) -> tuple[Array, float]:
@@ -104,15 +135,15 @@ def _root(values: Array, vectors: Array) -> tuple[Array, float]:
     return np.sqrt(np.where(values > noise, values, 0))[:, None] * adjoint(vectors), 2 * noise
 
 
-def _root_by_column(gram: Array) -> tuple[Array, Array]:
-    """Slower, but it keeps columns in small units: each entry errs only with its own columns."""
+def _root_by_column(gram: Array, rows: Array) -> Factor:
+    """Slower, but `rows` are not squared, and each entry errs only with its own columns."""
     norms = np.sqrt(gram.diagonal().real)
     units = np.where(norms > 0, norms, 1)
     B, error = _root(*descending_eigh(gram / units / units[:, None]))
-    _, s, Vh = thin_svd(B[B.any(axis=1)] * norms)
+    _, s, Vh = thin_svd(np.concatenate([rows, B[B.any(axis=1)] * norms]))
     errors = np.full(len(gram), error * norms.max() ** 2)
     errors[: len(s)] = error * np.abs(Vh) ** 2 @ norms**2
-    return s[:, None] * Vh, errors
+    return Factor(s[:, None] * Vh, errors, 0.0)
 
 
 class Truncated(Scatter):
@@ -120,8 +151,8 @@ class Truncated(Scatter):
 
     method = "frequent_directions"
 
-    def __init__(self, width: int, size: int) -> None:
-        self.rows = Truncation(min(size, width), np.empty((0, width)))
+    def __init__(self, width: int, size: int | None) -> None:
+        self.rows = Truncation.empty(size, width)
 
     def blocks_of(self, operand: Operand) -> Iterator[Block]:
         return whole_blocks(operand, self.rows.size)

@@ -16,6 +16,7 @@ from sketchlin._operands.passes import stack
 from sketchlin._operands.views.rescaled import is_moderate, largest_entry, rescaled, unit_exponent
 from sketchlin.sketches.projections.products import overflow_error
 from sketchlin.sketches.projections.sections import without_empty_columns
+from sketchlin.sketches.stack import is_dense
 
 # Sparse rows fuller than this are multiplied faster as dense ones.
 _DENSE_FROM = 0.05
@@ -26,7 +27,7 @@ _THREADED_WORK = 10**8
 
 
 def stays_sparse(block: Block) -> bool:
-    return not isinstance(block, np.ndarray) and block.nnz < _DENSE_FROM * math.prod(block.shape)
+    return not is_dense(block) and block.nnz < _DENSE_FROM * math.prod(block.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +116,8 @@ class Buffer:
 
     def _leading_rows(self) -> tuple[Array, float]:
         """The rows that a shrink leaves, and the root of what it subtracts."""
-        dense = [block for block in self.pending if isinstance(block, np.ndarray)]
-        sparse = [block for block in self.pending if not isinstance(block, np.ndarray)]
+        dense = [block for block in self.pending if is_dense(block)]
+        sparse = [block for block in self.pending if not is_dense(block)]
         parts = [np.concatenate([self.kept, *dense]) if dense else self.kept]
         parts += [stack(sparse)] if sparse else []
 

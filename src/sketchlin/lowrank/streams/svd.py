@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,8 +40,7 @@ class OnePassSVD(Intake):
         return int(self._rows.kept.shape[1])
 
     def _start(self, width: int) -> None:
-        size = min(self._size or width, width)
-        self._rows = Truncation(size, np.empty((0, width)), key=self._key, mixings=())
+        self._rows = replace(Truncation.empty(self._size, width), key=self._key, mixings=())
 
     def _read(self, operand: Operand) -> None:
         size, dtype = self._rows.size, double_dtype(self.dtype)

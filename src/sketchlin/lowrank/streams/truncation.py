@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory
+from sketchlin._linalg.small import adjoint, thin_svd
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Block, blocks
 from sketchlin._operands.blocks import ShiftedSparse
+from sketchlin._operands.tall import tall_qr
 from sketchlin._solvers.accuracy import Goal
+from sketchlin.lowrank.streams.discards import Discards, shortfalls
 from sketchlin.lowrank.streams.leading import Leading, leading
 from sketchlin.sketches.stack import Stack, appended, is_dense, sparse_load, step_stream
 
@@ -21,7 +24,7 @@ _CUT_TOL, _ANSWER_TOLS = 3e-2, (1e-7, 1e-4)
 
 @dataclass(frozen=True, eq=False)
 class Truncation:
-    """Rows M with 0 ⪯ AᴴA − MᴴM ⪯ `loss`. It never changes: each step returns a new one.
+    """Rows M with AᴴA = MᴴM + DᴴD. It never changes: each step returns a new one.
 
     A cut comes only when a full buffer is given more, so a batch is always weighed as a whole.
     """
@@ -29,16 +32,19 @@ class Truncation:
     size: int
     #: What the last cut left: at most `size` dense rows.
     kept: Array
+    discards: Discards
     #: Blocks that came since, in double precision.
     pending: tuple[Block, ...] = ()
-    #: The sum over the cuts of the first discarded squared singular value, and of all of them.
-    loss: float = 0.0
-    dropped: float = 0.0
-    #: These two seed an iteration.
+    #: These two seed each cut.
     key: int = 0
     cuts: int = 0
     #: If not None, the W of each cut. Their product is the Q with QᴴA = `kept`.
     mixings: tuple[Array, ...] | None = None
+
+    @classmethod
+    def empty(cls, size: int | None, width: int) -> "Truncation":
+        """With `size` None, it discards nothing."""
+        return cls(min(size or width, width), np.empty((0, width)), Discards.none(width))
 
     def extended(self, *added: Block) -> "Truncation":
         """With blocks that nothing will write to."""
@@ -53,23 +59,46 @@ class Truncation:
 
     def answer(self, goal: Goal, total: float, spread: Array | None = None) -> Leading:
         """The leading part of A, its columns over `spread`. `total` is ‖A‖_F² in those units."""
-        rows, loss, dropped = Stack.of(self.kept, self.pending), self.loss, self.dropped
+        rows, lost = Stack.of(self.kept, self.pending), self.discards
         if spread is not None:
             rows = Stack(tuple(_divided(part, spread) for part in rows.parts))
-            dropped = max(total - rows.squared_norm, 0.0) if dropped else 0.0
-            loss /= float(spread.min()) ** 2
+            squares = max(total - rows.squared_norm, 0.0) if lost.squares else 0.0
+            lost = Discards(lost.probed / spread, lost.loss / float(spread.min()) ** 2, squares)
+
+        def with_spares(rank: int) -> int:
+            """A wider gap below the wanted values tightens their bounds."""
+            return max(rank, (rank + self.size) // 2) if lost.loss else rank
 
         def count(values: Array) -> int:
-            if goal.tail_share is None or len(values) < min(rows.shape):
-                return goal.rank_for(values, total, min(rows.shape))
-            # Summed from the small end, a tail does not cancel.
-            tails = dropped + np.cumsum(np.maximum(values[::-1], 0))
-            return max(goal.rank, int(np.sum(tails > goal.tail_share * total)))
+            if len(values) < min(rows.shape):
+                return with_spares(goal.rank_for(values, total, min(rows.shape)))
+            return with_spares(_rank_for(goal, values, lost.squares, total))
 
-        most = goal.rank if goal.tail_share is None else self.size
-        tol = float(np.clip(loss / (total or 1.0), *_ANSWER_TOLS))
+        most = with_spares(goal.rank) if goal.tail_share is None else self.size
+        tol = float(np.clip(lost.loss / (total or 1.0), *_ANSWER_TOLS))
         found = leading(rows, count, most, tol, self._generator())
-        return replace(found, rest=found.rest + dropped, errors=found.errors + loss, loss=None)
+        if lost.loss:
+            return self._with_bounds(found, rows, lost, goal, total)
+        return replace(found, rest=found.rest + lost.squares, loss=None)
+
+    def _with_bounds(
+        self, found: Leading, rows: Stack, lost: Discards, goal: Goal, total: float
+    ) -> Leading:
+        """The part of `found` that is wanted, with its errors as an answer for all of A."""
+        factors = tall_qr(adjoint(found.B).copy(), self._generator())
+        right, s, turn = thin_svd(factors.R)
+        V, W = np.asarray(factors.q_times(right)), found.W @ adjoint(turn)
+        values, errors = s**2, np.resize(found.errors, len(s))
+        # What `found` leaves of the rows is discarded too. Its norm is that of the next value,
+        # and of what the earlier ones have missed.
+        beyond = values[-1] + errors[-1] + errors.sum() if found.loss is None else found.loss
+        along = lost.along(V) + np.linalg.norm(rows.times(V) - W * s, axis=0) ** 2
+        rest = found.rest + lost.squares
+        rank = _rank_for(goal, values, rest, total)
+        loss = lost.loss + min(beyond, found.rest)
+        errors = shortfalls(values, along, loss, errors[:rank] + lost.loss)
+        rest += float(values[rank:].sum())
+        return Leading(W[:, :rank], turn[:rank] @ found.B, rest, errors, None)
 
     def left_vectors(self, W: Array, out: Array) -> None:
         """Carry columns that mix the rows of M back through every cut, to mix the rows of A."""
@@ -95,12 +124,12 @@ class Truncation:
         loss = found.loss
         if loss is None:
             loss = min(rows.loss_bound(found.B, step_stream(self.key, self.cuts, 0)), found.rest)
+        stream = step_stream(self.key, self.cuts, 1)
         return replace(
             self,
             kept=found.B,
             pending=(),
-            loss=self.loss + loss,
-            dropped=self.dropped + found.rest,
+            discards=self.discards.plus(rows, found.W, loss, found.rest, stream),
             cuts=self.cuts + 1,
             mixings=None if self.mixings is None else (*self.mixings, self._in_order(found.W)),
         )
@@ -115,6 +144,14 @@ class Truncation:
 
     def _generator(self) -> np.random.Generator:
         return np.random.default_rng([self.key, self.cuts, 0x63757473])
+
+
+def _rank_for(goal: Goal, values: Array, rest: float, total: float) -> int:
+    """`Goal.rank_for`, given all that `values` leave. Summed from its end, a tail cannot cancel."""
+    if goal.tail_share is None:
+        return goal.rank
+    tails = rest + np.cumsum(np.maximum(values[::-1], 0))
+    return max(goal.rank, int(np.sum(tails > goal.tail_share * total)))
 
 
 def _divided(block: Block, spread: Array) -> Block:
