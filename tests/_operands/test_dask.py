@@ -42,6 +42,16 @@ def test_any_chunking_gives_the_numpy_result(rng, seed, chunking, shape, dtype):
     assert repr(X.chunks) == chunks_before
 
 
+@pytest.mark.parametrize("missing", ["raise", "fit"])
+def test_sparse_chunks_that_are_declared_dense(missing):
+    A = np.random.default_rng(0).poisson(1 / np.arange(1, 201), (300, 200)).astype("f4")
+    A[:, 0] += 1e7
+    X = da.from_array(A, chunks=(100, -1)).map_blocks(scipy.sparse.csr_array, meta=A[:0])
+    exact = np.linalg.svd(A - A.mean(axis=0, dtype="f8"), compute_uv=False)
+    result = sl.pca(X, 3, missing=missing, method="krylov", rng=0)
+    np.testing.assert_allclose(result.singular_values, exact[:3], rtol=1e-3)
+
+
 def test_degenerate_matrices(seed):
     for A in (np.zeros((60, 20)), np.ones((60, 20))):
         assert_svd(sl.svd(da.from_array(A, chunks=25), 3, rng=seed), A, 3)

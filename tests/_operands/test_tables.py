@@ -187,3 +187,38 @@ def test_a_dataset_is_told_its_conversion(frame):
     with pytest.raises(TypeError, match=r"to_dataarray\(\)\.T"):
         sl.svd(dataset, 1)
     assert sl.pca(dataset.to_dataarray().T, 1).column_names == ("a", "price", "c")
+
+
+@pytest.mark.parametrize("make", [lambda frame: frame.iloc, labelled], ids=["pandas", "xarray"])
+def test_a_list_of_labelled_rows_is_held_to_their_names(frame, make):
+    result, rows, swapped = sl.pca(frame, 2), make(frame), make(frame[["price", "a", "c"]])
+    np.testing.assert_allclose(result.transform([rows[0], rows[1]]), result.transform(frame[:2]))
+    for batch in [swapped[0], swapped[1]], [rows[0], swapped[1]]:
+        with pytest.raises(ValueError, match="'price'"):
+            result.transform(batch)
+
+
+def test_windows_of_one_column_have_no_names(frame):
+    assert as_operand([frame["a"][start : start + 4] for start in range(3)]).column_names is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_sparse_dummies_beside_sparse_numbers(frame):
+    dummies = pd.get_dummies(np.arange(20) % 3, sparse=True)
+    table = dummies.join(frame.clip(lower=0).astype(pd.SparseDtype(float, 0)))
+    operand = as_operand(table)
+    assert operand.is_sparse
+    np.testing.assert_array_equal(operand.whole(), table.to_numpy(float))
+
+
+def test_columns_left_in_one_array_are_not_gathered():
+    A = np.arange(20.0).reshape(4, 5)
+    frame = pd.DataFrame(A, copy=False)
+    del frame[2]
+    assert all(np.shares_memory(column, A) for column in as_operand(frame).columns)
+
+
+def test_arrow_columns_of_one_name_are_filled():
+    A = np.array([[1, 2], [2, 4.5], [3, 6]])
+    table = pa.table([[1.0, 2.0], [2.0, 4.5]], names=["a", "a"])
+    assert sl.pca(A, 1).fill(table).equals(table)

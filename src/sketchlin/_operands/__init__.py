@@ -2,7 +2,8 @@
 
 from sketchlin._operands.base import Operand
 from sketchlin._operands.blocks import Block
-from sketchlin._operands.dispatch import as_operand, is_stream
+from sketchlin._operands.containers.kinds import is_stream
+from sketchlin._operands.dispatch import as_operand
 from sketchlin._operands.progress import show_progress
 
 __all__ = ["Block", "Operand", "as_operand", "is_stream", "show_progress"]

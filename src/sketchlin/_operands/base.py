@@ -33,7 +33,7 @@ class Operand(RowBlocks):
     The flags say what work costs. Outside this package, only the solvers' plan reads them.
     """
 
-    #: Whether blocks are CSR.
+    #: Whether blocks are CSR. A Dask array only declares this, so its blocks may be otherwise.
     is_sparse = False
     #: Whether a pass costs only arithmetic. If not, solvers spend arithmetic to save passes.
     in_memory = True

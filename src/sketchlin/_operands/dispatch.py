@@ -1,22 +1,30 @@
 """Choose the operand for a user's container, and refuse what is not a matrix."""
 
-import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands.base import Operand
 from sketchlin._operands.blocks import to_dense
+from sketchlin._operands.columns import check_columns_match
 from sketchlin._operands.containers.dense import DenseOperand, MaskedOperand
 from sketchlin._operands.containers.disk.compressed import compressed_operand
 from sketchlin._operands.containers.disk.locked_dask import SynchronousSource, would_deadlock
 from sketchlin._operands.containers.disk.netcdf import NetCDFSource
 from sketchlin._operands.containers.frame import stored_index
-from sketchlin._operands.containers.operator import OperatorOperand
+from sketchlin._operands.containers.kinds import (
+    count_axes,
+    has_fields,
+    holder_remedy,
+    holds_vectors,
+    is_instance,
+    is_one_row,
+    is_stream,
+)
+from sketchlin._operands.containers.operator import OperatorOperand, as_linear_operator
 from sketchlin._operands.containers.pydata import as_scipy
 from sketchlin._operands.containers.sliced import sliced_operand
 from sketchlin._operands.containers.sparse import SparseOperand
@@ -28,29 +36,13 @@ from sketchlin._operands.containers.tables.records import (
     objects_operand,
     records_operand,
 )
+from sketchlin._operands.containers.torch import bare_tensor
 from sketchlin._operands.containers.xarray import bare_array, column_labels
 from sketchlin._operands.masked import as_array, without_mask
 from sketchlin._operands.views.gaps import NoGaps
 from sketchlin._operands.views.selection import Selection
 
-
-def is_stream(data: Any) -> bool:
-    """Whether `data` is an iterable of blocks rather than one matrix."""
-    if isinstance(data, list | tuple):
-        return bool(data) and _has_two_axes(data[0])
-    not_streams = (str, bytes, Mapping, range)
-    return isinstance(data, Iterable) and not (
-        isinstance(data, not_streams) or hasattr(data, "shape") or hasattr(data, "__array__")
-    )
-
-
-def is_one_row(data: Any) -> bool:
-    """Whether a batch is a vector, so that what is computed from it should be one too."""
-    if isinstance(data, list | tuple):
-        return not data or np.ndim(data[0]) == 0
-    if hasattr(data, "shape"):
-        return len(data.shape) == (0 if _has_fields(data) else 1)
-    return is_instance(data, "pyarrow", "Array", "ChunkedArray") or isinstance(data, Sequence)
+__all__ = ["as_columns", "as_operand", "is_instance", "is_one_row", "is_stream"]
 
 
 def as_operand(
@@ -66,10 +58,15 @@ def as_operand(
     if isinstance(data, Operand):
         return data
     if is_stream(data):
+        remedy = (
+            "Pass its blocks one at a time."
+            if batch
+            else "Pass an array, on disk if need be; or, for one pass, use svd, pca, or the fit of "
+            "FrequentDirections, RowSampler or a projection."
+        )
         raise TypeError(
             f"{name} is a stream of blocks ({type(data).__name__}), but this needs a whole matrix, "
-            "which it may read in several passes. Pass an array, on disk if need be; or, for one "
-            "pass, use svd, pca, or the fit of FrequentDirections, RowSampler or a projection."
+            f"which it may read in several passes. {remedy}"
         )
     operand = _wrap(data, name, batch, gaps)
     n, d = operand.shape
@@ -80,7 +77,7 @@ def as_operand(
 
 def as_columns(data: Matrix, name: str) -> Operand:
     """`as_operand` for right-hand sides, where a vector is one column."""
-    if is_one_row(data) and not _has_fields(data):
+    if is_one_row(data) and not has_fields(data):
         is_lazy = is_instance(data, "dask.array", "Array") or scipy.sparse.issparse(data)
         if is_instance(data, "pandas", "Series") or is_instance(data, "dask.dataframe", "Series"):
             data = data.to_frame()
@@ -97,6 +94,8 @@ def _wrap(data: Any, name: str, batch: bool, gaps: bool) -> Operand:
         return own
     if type(data) is np.ndarray:  # The commonest, and in a stream of single rows the lookups tell.
         return _array_operand(data, name, batch, gaps)
+    if remedy := holder_remedy(data):
+        raise _wrong_type(data, name, remedy.format(name=name))
     operand, labels = _labelled(data, name, batch, gaps) or (
         _unlabelled(data, name, batch, gaps),
         None,
@@ -108,14 +107,16 @@ def _labelled(
     data: Any, name: str, batch: bool, gaps: bool
 ) -> tuple[Operand, Sequence[Any] | None] | None:
     """The operand and the column labels, if this kind of container has any."""
-    if is_instance(data, "pandas", "Series") and batch:
+    if is_instance(data, "pandas", "Series") and batch and not holds_vectors(data):
         data = data.to_frame().T.infer_objects()
     if is_instance(data, "pandas", "DataFrame"):
         return pandas_operand(data, name), list(data.columns)
-    if _are_like_series(data):
-        return _unlabelled(data, name, batch, gaps), list(data[0].index)
+    if isinstance(data, list | tuple):
+        return _unlabelled(data, name, batch, gaps), _labels_of_rows(data, name)
     if is_instance(data, "dask.dataframe", "DataFrame"):
         return _wrap(dask_frame_array(data, name), name, batch, gaps), list(data.columns)
+    if is_instance(data, "polars", "Series") and hasattr(data.dtype, "fields"):
+        data = data.struct.unnest()
     if is_instance(data, "polars", "DataFrame"):
         data = data.drop(stored_index(data.columns))
         return polars_operand(data, name), data.columns
@@ -126,24 +127,34 @@ def _labelled(
         data = data.drop_columns(stored_index(data.column_names))
         return arrow_operand(data, name), data.column_names
     if is_instance(data, "xarray", "DataArray", "Variable"):
-        return _wrap(bare_array(data), name, batch, gaps), column_labels(data)
-    if is_instance(data, "xarray", "Dataset"):
-        raise TypeError(
-            f"{name} is an xarray Dataset, not a matrix; pass one of its variables, or make "
-            f"columns of them with {name}.to_dataarray().T."
-        )
+        labels = None if holds_vectors(data) else column_labels(data)
+        return _wrap(bare_array(data), name, batch, gaps), labels
     if is_instance(data, "anndata", "AnnData", "Raw"):
         return _cells_operand(data, name, batch, gaps), list(data.var_names)
-    if _has_fields(data) and is_instance(data, "h5py", "Dataset"):
+    if has_fields(data) and is_instance(data, "h5py", "Dataset"):
         return sliced_operand(StoredRecords(data, name), name), data.dtype.names
     return None
 
 
-def _are_like_series(rows: Any) -> bool:
-    """Whether these are rows of one pandas table, as opposed to, say, windows of one column."""
-    if not (isinstance(rows, list | tuple) and rows):
-        return False
-    return all(is_instance(r, "pandas", "Series") and r.index.equals(rows[0].index) for r in rows)
+def _labels_of_rows(rows: Sequence[Any], name: str) -> list[Any] | None:
+    """Rows of one table have the same labels; windows of one column, say, have not."""
+    first = _row_labels(rows[0]) if rows else None
+    if first is None:
+        return None
+    others = [labels for labels in map(_row_labels, rows) if labels != first]
+    if any(labels is None or set(labels) != set(first) for labels in others):
+        return None
+    for labels in others:
+        given, names = (tuple(map(str, each or ())) for each in (labels, first))
+        check_columns_match(len(given), given, len(names), names, f"A row of {name}")
+    return first
+
+
+def _row_labels(row: Any) -> list[Any] | None:
+    if is_instance(row, "pandas", "Series"):
+        return list(row.index)
+    is_vector = is_instance(row, "xarray", "DataArray") and row.ndim == 1
+    return column_labels(row) if is_vector else None
 
 
 def _cells_operand(cells: Any, name: str, batch: bool, gaps: bool) -> Operand:
@@ -168,30 +179,28 @@ def _unlabelled(data: Any, name: str, batch: bool, gaps: bool) -> Operand:
         return compressed_operand(data.group, data.shape, data.format, name)
     if is_instance(data, "netCDF4", "Variable"):
         data = data[:] if data.ndim == 1 else NetCDFSource(_with_two_axes(data, name, batch))
+    if count_axes(data) > 2:  # Refused before it is loaded.
+        raise _wrong_axes(data, name)
+    if is_instance(data, "torch", "Tensor"):
+        data = bare_tensor(data)
     if is_instance(data, "sparse", "SparseArray"):
         data = as_scipy(_with_two_axes(data, name, batch), name)
     if scipy.sparse.issparse(data):
         return SparseOperand(_with_two_axes(data, name, batch), name)
-    axes = len(getattr(data, "shape", ()))
-    if axes > 2:  # Refused before it is loaded.
-        raise _not_a_matrix(data, name)
-    if axes == 2 and not isinstance(data, np.ndarray | memoryview):
+    if count_axes(data) == 2 and not isinstance(data, np.ndarray | memoryview):
         if hasattr(data, "matvec"):
-            return OperatorOperand(_as_linear_operator(data), name)
+            return OperatorOperand(as_linear_operator(data), name)
         if hasattr(data, "__getitem__"):
             return sliced_operand(data, name, gaps)
-    try:
-        array = as_array(data)
-    except ValueError as error:
-        raise ValueError(
-            f"{name} has rows of unequal length; pass a rectangular matrix."
-        ) from error
+    array = as_array(data, name)
     if array.ndim == 0 and array.dtype.kind not in "biufcV":
-        raise TypeError(f"{name} is a {type(data).__name__}, not a matrix; pass a 2-D array.")
+        raise _wrong_type(data, name, "pass a 2-D array")
     return _array_operand(array, name, batch, gaps)
 
 
 def _array_operand(array: Any, name: str, batch: bool, gaps: bool) -> Operand:
+    if holds_vectors(array):
+        array = as_array(list(array), name)
     if array.dtype.names:
         return _with_names(records_operand(array, name), array.dtype.names, name, gaps)
     if gaps and np.ma.is_masked(array):
@@ -224,44 +233,20 @@ def _without_gaps(operand: Operand, labels: Sequence[Any], name: str) -> Operand
     return operand
 
 
-def _as_linear_operator(data: Any) -> Any:
-    """Anything with `shape` and `matvec`. SciPy's own conversion would drop its `matmat`."""
-    if isinstance(data, LinearOperator):
-        return data
-    products = {key: getattr(data, key, None) for key in ("rmatvec", "matmat", "rmatmat")}
-    if (dtype := getattr(data, "dtype", None)) is None:
-        dtype = np.asarray(data.matvec(np.zeros(data.shape[1]))).dtype
-    return LinearOperator(data.shape, data.matvec, dtype=dtype, **products)
-
-
 def _with_two_axes(array: Any, name: str, batch: bool) -> Any:
     if array.ndim == 1 and batch:
         return array.reshape((1, array.shape[0]))
     if array.ndim != 2:
-        raise _not_a_matrix(array, name)
+        raise _wrong_axes(array, name)
     return array
 
 
-def _not_a_matrix(array: Any, name: str) -> ValueError:
+def _wrong_axes(array: Any, name: str) -> ValueError:
     return ValueError(
-        f"{name} has shape {array.shape}, but a matrix has two axes; "
+        f"{name} has shape {tuple(array.shape)}, but a matrix has two axes; "
         "reshape it to (samples, features)."
     )
 
 
-def _has_two_axes(item: Any) -> bool:
-    if isinstance(item, list | tuple):
-        return bool(item) and isinstance(item[0], list | tuple | np.ndarray)
-    is_table = is_instance(item, "polars", "LazyFrame") or (_has_fields(item) and item.ndim == 1)
-    return is_table or len(getattr(item, "shape", ())) == 2
-
-
-def _has_fields(data: Any) -> bool:
-    dtype = getattr(data, "dtype", None)
-    return isinstance(dtype, np.dtype) and bool(dtype.names)
-
-
-def is_instance(data: Any, module: str, *names: str) -> bool:
-    """`isinstance` for an optional library, without importing it."""
-    library = sys.modules.get(module)
-    return library is not None and any(isinstance(data, getattr(library, n, ())) for n in names)
+def _wrong_type(data: Any, name: str, remedy: str) -> TypeError:
+    return TypeError(f"{name} is a {type(data).__name__}, not a matrix; {remedy}.")

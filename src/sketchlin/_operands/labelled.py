@@ -6,7 +6,7 @@ from typing import Any
 from sketchlin._linalg.types import Array, Matrix, Rows
 from sketchlin._operands.columns import Names
 from sketchlin._operands.containers.frame import stored_index
-from sketchlin._operands.dispatch import is_instance
+from sketchlin._operands.containers.kinds import is_instance
 
 
 def row_names(given: Matrix, indices: Array) -> Names:
@@ -33,7 +33,8 @@ def labelled_like(given: Matrix, values: Rows) -> Any:
                 frame.isetitem(place, column.array.copy())
         return frame
     if is_instance(given, "pandas", "Series"):
-        return sys.modules["pandas"].Series(values, given.index, name=given.name)
+        entries = values if values.ndim == 1 else list(values)
+        return sys.modules["pandas"].Series(entries, given.index, name=given.name)
     if is_instance(given, "xarray", "DataArray", "Variable"):
         return given.copy(deep=False, data=values)
     if is_instance(given, "polars", "DataFrame"):
@@ -43,10 +44,12 @@ def labelled_like(given: Matrix, values: Rows) -> Any:
         return given.with_columns(columns.drop(kept).fill_nan(None))
     if is_instance(given, "pyarrow", "Table", "RecordBatch"):
         pyarrow = sys.modules["pyarrow"]
-        names = given.drop_columns(stored_index(given.column_names)).column_names
-        for name, column in zip(names, values.T, strict=True):
-            if given[name].null_count or not pyarrow.types.is_integer(given[name].type):
+        index = stored_index(given.column_names)
+        # By place, since Arrow's names may repeat.
+        places = [place for place, name in enumerate(given.column_names) if name not in index]
+        for place, column in zip(places, values.T, strict=True):
+            if given[place].null_count or not pyarrow.types.is_integer(given[place].type):
                 array = pyarrow.array(column, from_pandas=True)
-                given = given.set_column(given.column_names.index(name), name, array)
+                given = given.set_column(place, given.column_names[place], array)
         return given
     return values

@@ -8,11 +8,16 @@ from sketchlin._linalg.checks import MissingValueError
 from sketchlin._linalg.types import floating_dtype
 
 
-def as_array(data: Any) -> Any:
+def as_array(data: Any, name: str) -> Any:
     """`np.asanyarray`, which would drop the masks of a list of rows."""
-    if isinstance(data, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in data):
-        return np.ma.stack(data)
-    return np.asanyarray(data)
+    rows = data if isinstance(data, list | tuple) else ()
+    try:
+        has_masks = any(isinstance(row, np.ma.MaskedArray) for row in rows)
+        return np.ma.stack(rows) if has_masks else np.asanyarray(data)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} has rows of unequal length; pass a rectangular matrix."
+        ) from error
 
 
 def without_mask(array: Any, name: str, gaps: bool = False) -> Any:

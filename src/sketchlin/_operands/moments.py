@@ -63,6 +63,8 @@ class Moments:
             step *= math.sqrt(self.count * later.count / count)
             if self.norms is not None and later.norms is not None:
                 self.norms = np.hypot(np.hypot(self.norms, later.norms), np.abs(step))
+            else:
+                self.norms = None
             if self.within_blocks is not None:
                 self.within_blocks = add_terms(self.within_blocks, later.within_blocks)
                 self.steps += [step, *later.steps]
@@ -82,9 +84,10 @@ def column_moments(
             mean = block_mean(block)
             if not np.isfinite(mean).all():
                 check_finite(block, name)
-            moments = Moments(
-                block.shape[0], mean, block_norms(block, mean) if with_norms else None
-            )
+            # Centring a sparse block needs the norms, to find its far columns.
+            needs_norms = with_norms or not isinstance(block, np.ndarray)
+            norms = block_norms(block, mean) if needs_norms else None
+            moments = Moments(block.shape[0], mean, norms)
             if cast is not None:
                 moments.within_blocks = _scatter(block, moments, cast)
         return merge(earlier, moments)

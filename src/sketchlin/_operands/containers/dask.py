@@ -21,6 +21,8 @@ from sketchlin._operands.base import BlockMap, Operand
 from sketchlin._operands.blocks import Block
 from sketchlin._operands.containers.dask_run import as_graph, compute
 from sketchlin._operands.containers.dense import DenseOperand
+from sketchlin._operands.containers.kinds import is_instance
+from sketchlin._operands.containers.pydata import as_scipy
 from sketchlin._operands.containers.sparse import SparseOperand
 from sketchlin._operands.masked import without_mask
 from sketchlin._operands.passes import BLOCK_ENTRIES, add_terms, stack
@@ -267,11 +269,11 @@ def _merge_group(job: _Job, states: list[Any]) -> Any:
 
 
 def _plain(chunk: Any, name: str, gaps: bool) -> Any:
-    """A chunk as a NumPy or SciPy array; PyData's sparse arrays convert themselves."""
+    """A chunk as a NumPy or SciPy array."""
     if scipy.sparse.issparse(chunk):
         return chunk
-    if hasattr(chunk, "to_scipy_sparse"):
-        return chunk.to_scipy_sparse()
+    if is_instance(chunk, "sparse", "SparseArray"):
+        return as_scipy(chunk, name)
     return np.asarray(without_mask(chunk, name, gaps))
 
 

@@ -1,15 +1,16 @@
 """Tables of any library: columns that each have a label and a dtype of their own."""
 
 import decimal
+import functools
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sketchlin._linalg.types import Array, DType, floating_dtype
-from sketchlin._operands.base import Operand, Tally
+from sketchlin._operands.base import Operand
 
 
 class Column(NamedTuple):
@@ -20,6 +21,19 @@ class Column(NamedTuple):
     dtype: DType | None
     #: Anything with a length, whose slices NumPy can read. A null reads as NaN.
     values: Any
+
+
+class Converted:
+    """The values of a column that NumPy cannot view, converted a slice at a time."""
+
+    def __init__(self, values: Any, convert: Callable[[Any], Any]) -> None:
+        self.values, self.convert = values, convert
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice) -> Array:
+        return np.asarray(self.convert(self.values[rows]))
 
 
 def stored_index(labels: Iterable[str]) -> list[str]:
@@ -38,7 +52,7 @@ def common_dtype(columns: Iterable[Column], name: str) -> DType:
         if dtype is None or dtype.kind not in "biufc":
             raise TypeError(
                 f"Column {label!r} of {name} has dtype {kind}, which is not numeric; "
-                "drop it or encode it as numbers."
+                "drop it, encode it as numbers or, if it holds vectors, pass it alone."
             )
         dtypes.add(dtype)
     return np.result_type(*map(floating_dtype, dtypes or [float]))
@@ -48,19 +62,19 @@ def array_column(label: Any, values: Array) -> Column:
     """A column held by NumPy. It may be masked, or hold numbers as objects."""
     if values.ndim != 1:
         return Column(label, np.dtype((values.dtype, values.shape[1:])), None, values)
-    if values.dtype.kind == "O":
-        dtype = _dtype_of_objects(values)
-        return Column(label, values.dtype, dtype, _Filled(values, dtype))
-    if np.ma.is_masked(values):
-        return Column(label, values.dtype, values.dtype, _Filled(values, values.dtype))
-    return Column(label, values.dtype, values.dtype, np.asarray(values))
+    is_of_objects = values.dtype.kind == "O"
+    dtype = _dtype_of_objects(values) if is_of_objects else values.dtype
+    if is_of_objects or np.ma.is_masked(values):
+        fill = functools.partial(_with_nan, dtype=dtype)
+        return Column(label, values.dtype, dtype, Converted(values, fill))
+    return Column(label, values.dtype, dtype, np.asarray(values))
 
 
 class _ColumnsOperand(Operand):
     """Columns that live in separate arrays, gathered one block at a time."""
 
-    def __init__(self, columns: list[Any], dtype: DType, tally: Tally | None = None) -> None:
-        super().__init__((len(columns[0]) if columns else 0, len(columns)), dtype, tally)
+    def __init__(self, columns: list[Any], dtype: DType) -> None:
+        super().__init__((len(columns[0]) if columns else 0, len(columns)), dtype)
         self.columns = columns
 
     def read(self, start: int, stop: int) -> Array:
@@ -70,21 +84,12 @@ class _ColumnsOperand(Operand):
         return block
 
 
-class _Filled:
-    """Gives NaN for what is masked or null."""
-
-    def __init__(self, values: Array, dtype: DType | None) -> None:
-        self.values, self.dtype = values, dtype
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, rows: slice) -> Array:
-        piece = self.values[rows]
-        gaps = np.ma.getmaskarray(piece)
-        if piece.dtype.kind == "O":
-            gaps = gaps | np.array([_is_null(type(value)) for value in piece], bool)
-        return np.where(gaps, np.nan, piece).astype(floating_dtype(self.dtype))
+def _with_nan(values: Array, dtype: DType | None) -> Array:
+    """NaN for what is masked or null."""
+    gaps = np.ma.getmaskarray(values)
+    if values.dtype.kind == "O":
+        gaps = gaps | np.array([_is_null(type(value)) for value in values], bool)
+    return np.where(gaps, np.nan, values).astype(floating_dtype(dtype))
 
 
 def _dtype_of_objects(values: Array) -> DType | None:

@@ -20,6 +20,16 @@ from sketchlin._operands.passes import BLOCK_ENTRIES
 State = TypeVar("State")
 
 
+def as_linear_operator(data: Any) -> Any:
+    """Anything with `shape` and `matvec`. SciPy's own conversion would drop its `matmat`."""
+    if isinstance(data, LinearOperator):
+        return data
+    products = {key: getattr(data, key, None) for key in ("rmatvec", "matmat", "rmatmat")}
+    if (dtype := getattr(data, "dtype", None)) is None:
+        dtype = np.asarray(data.matvec(np.zeros(data.shape[1]))).dtype
+    return LinearOperator(data.shape, data.matvec, dtype=dtype, **products)
+
+
 class OperatorOperand(Operand):
     """Calls the user's functions from one thread only: they need not be thread-safe."""
 

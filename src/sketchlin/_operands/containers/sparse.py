@@ -34,6 +34,21 @@ def canonical_csr(matrix: Any, name: str = "A") -> Any:
     return csr
 
 
+def sparse_row_ranges(indptr: Array, count: int, rows: int | None) -> list[tuple[int, int]]:
+    """`count` blocks that share the entries evenly, each cut further to at most `rows` rows."""
+    return [
+        (low + start, low + stop)
+        for low, high in itertools.pairwise(even_edges(indptr, count))
+        for start, stop in split_evenly(high - low, -(-(high - low) // (rows or _MOST_ROWS)))
+    ]
+
+
+def even_edges(indptr: Array, count: int) -> list[int]:
+    """Equal numbers of entries, not of rows, keep the threads equally busy."""
+    shares = np.array([start for start, _ in split_evenly(int(indptr[-1]), count)], indptr.dtype)
+    return sorted({0, len(indptr) - 1, *np.searchsorted(indptr, shares).tolist()})
+
+
 class SparseOperand(Operand):
     is_sparse = True
 
@@ -55,20 +70,12 @@ class SparseOperand(Operand):
         return int(self.given.nnz)
 
     def row_ranges(self, rows: int | None = None) -> list[tuple[int, int]]:
-        n, d = self.shape
-        indptr = self.csr.indptr
+        d, indptr = self.shape[1], self.csr.indptr
         entries = int(indptr[-1])
         count = self._block_count(-(-entries // max(_BLOCK_ENTRIES, _ENTRIES_PER_COLUMN * d)))
         if entries > _PARALLEL_ENTRIES:
             count = max(count, self._block_count(2))
-        # Equal numbers of entries, not of rows, keep the threads equally busy.
-        shares = (np.arange(1, count) * (entries / count)).astype(indptr.dtype)
-        edges = sorted({0, n, *np.searchsorted(indptr, shares).tolist()})
-        return [
-            (low + start, low + stop)
-            for low, high in itertools.pairwise(edges)
-            for start, stop in split_evenly(high - low, -(-(high - low) // (rows or _MOST_ROWS)))
-        ]
+        return sparse_row_ranges(indptr, count, rows)
 
     def read(self, start: int, stop: int) -> Block:
         csr = self.csr

@@ -8,7 +8,7 @@ import numpy as np
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, double_dtype
 from sketchlin._operands.base import Operand
-from sketchlin._operands.blocks import Block, ShiftedSparse
+from sketchlin._operands.blocks import Block, ShiftedSparse, to_dense
 from sketchlin._operands.moments import column_moments, spreads
 from sketchlin._operands.views.standardized import standardized
 
@@ -77,8 +77,8 @@ def take_census(operand: Operand, name: str) -> Census | None:
     return None if census.counts.sum() == n * d else census
 
 
-def _block_census(block: Array, name: str) -> Census:
-    gaps = find_gaps(block, name)
+def _block_census(block: Block, name: str) -> Census:
+    gaps, block = find_gaps(block, name), to_dense(block)
     known = np.ones(block.shape, bool) if gaps is None else ~gaps
     counts = np.count_nonzero(known, axis=0)
     first = block[known.argmax(axis=0), np.arange(block.shape[1])]

@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sketchlin._linalg.threads import split_evenly
 from sketchlin._linalg.types import Array, floating_dtype
 from sketchlin._operands.base import Operand
 from sketchlin._operands.blocks import Block, cast, compressed, with_data
 from sketchlin._operands.containers.disk.scratch import ScratchArray
 from sketchlin._operands.containers.disk.stored import StoredOperand, TurnedOperand
-from sketchlin._operands.containers.sparse import canonical_csr
+from sketchlin._operands.containers.sparse import canonical_csr, even_edges, sparse_row_ranges
 
 _READ_ENTRIES = 2**20
-_MOST_ROWS = 2**18
 
 
 def compressed_operand(group: Any, shape: tuple[int, int], layout: str, name: str) -> Operand:
@@ -49,11 +47,7 @@ class _CompressedOperand(StoredOperand):
         return int(self.indptr[-1])
 
     def row_ranges(self, rows: int | None = None) -> list[tuple[int, int]]:
-        return [
-            (low + start, low + stop)
-            for low, high in itertools.pairwise(_edges(self.indptr, self.shape[1]))
-            for start, stop in split_evenly(high - low, -(-(high - low) // (rows or _MOST_ROWS)))
-        ]
+        return sparse_row_ranges(self.indptr, _block_count(self.indptr, self.shape[1]), rows)
 
     def read(self, start: int, stop: int) -> Block:
         low, high = int(self.indptr[start]), int(self.indptr[stop])
@@ -81,7 +75,7 @@ def _turned(base: _CompressedOperand) -> Operand:
     for start, stop in base.row_ranges():
         indptr[1:] += np.bincount(base.read(start, stop).indices, minlength=n)
     np.cumsum(indptr, out=indptr)
-    edges, index = _edges(indptr, d), _index_dtype(n, d)
+    edges, index = even_edges(indptr, _block_count(indptr, d)), _index_dtype(n, d)
     files = data, rows, columns = ScratchArray(base.dtype), ScratchArray(index), ScratchArray(index)
 
     ends = indptr[edges[:-1]].tolist()
@@ -106,12 +100,9 @@ def _turned(base: _CompressedOperand) -> Operand:
     return _CompressedOperand((n, d), data, columns, indptr, base.name)
 
 
-def _edges(indptr: Array, width: int) -> list[int]:
-    """Rows that cut the entries evenly. A block's product has `width` columns to add up."""
-    entries = int(indptr[-1])
-    count = -(-entries // max(_READ_ENTRIES, min(16 * width, 4 * _READ_ENTRIES)))
-    shares = [start for start, _ in split_evenly(entries, count)]
-    return sorted({0, len(indptr) - 1, *np.searchsorted(indptr, shares).tolist()})
+def _block_count(indptr: Array, width: int) -> int:
+    """A block's product has `width` columns to add up, so wide blocks get more entries."""
+    return -(-int(indptr[-1]) // max(_READ_ENTRIES, min(16 * width, 4 * _READ_ENTRIES)))
 
 
 def _index_dtype(*sizes: int) -> np.dtype[Any]:

@@ -1,13 +1,14 @@
 """Arrow tables and record batches."""
 
 import sys
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
-from sketchlin._linalg.types import Array, DType, floating_dtype
+from sketchlin._linalg.types import floating_dtype
 from sketchlin._operands.base import Operand
-from sketchlin._operands.containers.frame import Column, columns_operand
+from sketchlin._operands.containers.frame import Column, Converted, columns_operand
 
 
 def arrow_operand(table: Any, name: str) -> Operand:
@@ -17,24 +18,11 @@ def arrow_operand(table: Any, name: str) -> Operand:
 
 def arrow_column(label: Any, array: Any) -> Column:
     types, kind = sys.modules["pyarrow"].types, array.type
-    if types.is_integer(kind) or types.is_floating(kind):
-        dtype = np.dtype(kind.to_pandas_dtype())
-        is_one_buffer = getattr(array, "num_chunks", 1) == 1 and not array.null_count
-        values = np.asarray(array) if is_one_buffer else _Converted(array, floating_dtype(dtype))
-        return Column(label, kind, dtype, values)
-    if types.is_boolean(kind) or types.is_decimal(kind) or types.is_null(kind):
-        return Column(label, kind, np.dtype(float), _Converted(array, np.dtype(float)))
-    return Column(label, kind, None, array)
-
-
-class _Converted:
-    """A column that NumPy cannot view, converted a slice at a time."""
-
-    def __init__(self, array: Any, dtype: DType) -> None:
-        self.array, self.dtype = array, dtype
-
-    def __len__(self) -> int:
-        return len(self.array)
-
-    def __getitem__(self, rows: slice) -> Array:
-        return np.asarray(self.array[rows].cast(self.dtype.name, safe=False))
+    is_plain = types.is_integer(kind) or types.is_floating(kind)
+    if not (is_plain or types.is_boolean(kind) or types.is_decimal(kind) or types.is_null(kind)):
+        return Column(label, kind, None, array)
+    dtype = np.dtype(kind.to_pandas_dtype() if is_plain else float)
+    if is_plain and getattr(array, "num_chunks", 1) == 1 and not array.null_count:
+        return Column(label, kind, dtype, np.asarray(array))
+    cast = methodcaller("cast", floating_dtype(dtype).name, safe=False)
+    return Column(label, kind, dtype, Converted(array, cast))

@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
+from sketchlin._linalg.types import DType
 from sketchlin._operands.base import Operand
 from sketchlin._operands.containers.dense import DenseOperand
 from sketchlin._operands.containers.frame import Column, array_column, columns_operand, common_dtype
@@ -13,11 +15,10 @@ from sketchlin._operands.containers.tables.arrow import arrow_column
 
 def pandas_operand(frame: Any, name: str) -> Operand:
     columns = _columns(frame)
-    common_dtype(columns, name)
-    dtypes = set(frame.dtypes)
-    if columns and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
-        return SparseOperand(frame.sparse.to_coo(), name)
-    if len(dtypes) == 1 and _is_one_array(columns):
+    dtype, kinds = common_dtype(columns, name), set(frame.dtypes)
+    if columns and all(getattr(kind, "fill_value", None) == 0 for kind in kinds):
+        return SparseOperand(_as_csc([column.values for column in columns], dtype), name)
+    if len(kinds) == 1 and _is_one_array(columns):
         return DenseOperand(frame.to_numpy(), name)
     return columns_operand(columns, name)
 
@@ -49,7 +50,17 @@ def _column(label: Any, series: Any) -> Column:
     return Column(label, kind, dtype, series.array)
 
 
+def _as_csc(columns: list[Any], dtype: DType) -> Any:
+    """pandas' own `to_coo` warns where booleans stand beside numbers."""
+    values = np.concatenate([column.sp_values for column in columns], dtype=dtype)
+    rows = np.concatenate([column.sp_index.to_int_index().indices for column in columns])
+    ends = np.cumsum([0, *(len(column.sp_values) for column in columns)])
+    return scipy.sparse.csc_array((values, rows, ends), shape=(len(columns[0]), len(columns)))
+
+
 def _is_one_array(columns: list[Column]) -> bool:
-    """Whether all columns view the same array, so that `to_numpy` need not copy."""
+    """Whether the columns lie evenly spaced in one array, so that `to_numpy` need not copy."""
     owners = [getattr(column.values, "base", None) for column in columns]
-    return owners[0] is not None and all(owner is owners[0] for owner in owners)
+    if owners[0] is None or any(owner is not owners[0] for owner in owners):
+        return False
+    return len(set(np.diff([column.values.ctypes.data for column in columns]))) <= 1

@@ -1,14 +1,14 @@
 """Polars DataFrames and LazyFrames."""
 
 import sys
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
-from sketchlin._linalg.types import Array
 from sketchlin._operands.base import Operand
 from sketchlin._operands.containers.disk.scratch import ScratchArray
-from sketchlin._operands.containers.frame import Column, columns_operand
+from sketchlin._operands.containers.frame import Column, Converted, columns_operand
 from sketchlin._operands.containers.sliced import SlicedOperand
 
 
@@ -34,19 +34,6 @@ def _column(series: Any) -> Column:
     # NumPy has nothing like packed bits, decimals or integers of 128 bits.
     is_plain = kind.is_float() or (kind.is_integer() and "128" not in str(kind))
     is_one_buffer = is_plain and series.n_chunks() == 1 and not series.null_count()
-    floating = polars.Float32 if is_single else polars.Float64
-    values = series.to_numpy() if is_one_buffer else _Converted(series, floating)
+    cast = methodcaller("cast", polars.Float32 if is_single else polars.Float64)
+    values = series.to_numpy() if is_one_buffer else Converted(series, cast)
     return Column(series.name, kind, np.dtype("f4" if is_single else "f8"), values)
-
-
-class _Converted:
-    """A column that NumPy cannot view, converted a slice at a time."""
-
-    def __init__(self, series: Any, floating: Any) -> None:
-        self.series, self.floating = series, floating
-
-    def __len__(self) -> int:
-        return len(self.series)
-
-    def __getitem__(self, rows: slice) -> Array:
-        return np.asarray(self.series[rows].cast(self.floating).to_numpy())
