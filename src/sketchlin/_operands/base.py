@@ -93,7 +93,7 @@ class Operand(RowBlocks):
         def term(block: Block, beside: Array) -> tuple[Array, Array]:
             block = cast(block)
             R = beside - blocks.times(block, factor)
-            return blocks.left_times(block, R), np.vecdot(R, R, axis=0).real
+            return blocks.left_times(block, R), np.vecdot(R.T, R.T).real
 
         sums: tuple[Array, Array] = self.sum_beside(B, term)
         return sums

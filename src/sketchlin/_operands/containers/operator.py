@@ -77,7 +77,7 @@ class OperatorOperand(Operand):
 
     def residual_times(self, B: Array, Xh: Array) -> tuple[Array, Array]:
         R = B - self.times(Xh)
-        return self.left_times(R), np.vecdot(R, R, axis=0).real
+        return self.left_times(R), np.vecdot(R.T, R.T).real
 
     def gram_times(self, Vh: Array, precision: DType | None = None) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
