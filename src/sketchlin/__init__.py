@@ -28,6 +28,7 @@ from sketchlin.spectral.clustering import spectral_clustering
 from sketchlin.spectral.embedding import EmbeddingResult, spectral_embedding
 from sketchlin.spectral.segmentation.segment import segment_image
 from sketchlin.storage import load, save
+from sketchlin.trace.driver import TraceResult, trace
 
 __all__ = [
     "CURResult",
@@ -50,6 +51,7 @@ __all__ = [
     "Sketch",
     "SparseProjection",
     "StreamingSketch",
+    "TraceResult",
     "bounds",
     "cur",
     "eigh",
@@ -65,6 +67,7 @@ __all__ = [
     "spectral_clustering",
     "spectral_embedding",
     "svd",
+    "trace",
 ]
 
 _moved.keep_released_names()
