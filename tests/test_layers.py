@@ -14,6 +14,7 @@ FLOORS = [
     {"protocol", "bounds"},
     {"sketches"},
     {"_solvers"},
+    {"trace"},
     {"lowrank"},
     {"kernels"},
     {"spectral"},

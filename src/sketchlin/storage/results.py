@@ -41,6 +41,7 @@ from sketchlin.storage.fields import (
 )
 from sketchlin.storage.seeds import SEED
 from sketchlin.storage.sketches import PROJECTIONS
+from sketchlin.trace.driver import TraceResult
 
 _REPORT: dict[str, Field] = {"error": NUMBER, "converged": FLAG, "method": TEXT, "passes": COUNT}
 
@@ -172,7 +173,31 @@ _EMBEDDING = Schema(
     _build_embedding,
 )
 
-RESULTS = _SVD, _PCA, _EIGH, _NYSTROM, _EMBEDDING
+
+def _build_trace(real: float, imaginary: float | None, **report: Any) -> TraceResult:
+    return TraceResult(real if imaginary is None else complex(real, imaginary), **report)
+
+
+def _export_trace(result: TraceResult) -> dict[str, Any]:
+    value = result.value
+    return {"real": value.real, "imaginary": value.imag if isinstance(value, complex) else None}
+
+
+_TRACE = Schema(
+    "TraceResult",
+    TraceResult,
+    {
+        "real": NUMBER,
+        "imaginary": optional(NUMBER),
+        "standard_error": NUMBER,
+        "converged": FLAG,
+        "products": COUNT,
+    },
+    _build_trace,
+    _export_trace,
+)
+
+RESULTS = _SVD, _PCA, _EIGH, _NYSTROM, _EMBEDDING, _TRACE
 
 
 def _wrapper(cls: type, result: Schema, **options: Field) -> Schema:
