@@ -43,7 +43,7 @@ def seeded(estimator, random_state):
 )
 def test_passes_every_estimator_check(estimator):
     outcomes = estimator_checks.check_estimator(estimator, on_skip=None)
-    assert len(outcomes) > 40
+    assert len(outcomes) >= 40  # The fewest that scikit-learn 1.6 runs.
     unpassed = {outcome["check_name"] for outcome in outcomes if outcome["status"] != "passed"}
     assert unpassed <= {"check_array_api_input"}  # Skipped unless SCIPY_ARRAY_API is set.
 

@@ -42,7 +42,9 @@ def test_takes_every_argument_and_has_every_method(name):
 @pytest.mark.parametrize("solver", ["auto", "arpack"])
 @pytest.mark.parametrize(("dtype", "accuracy"), [("f8", 1e-6), ("f4", 2e-3)])
 def test_sparse_components_are_exact_where_scikit_learns_are(solver, dtype, accuracy, rng, seed):
-    X = scipy.sparse.random_array((1500, 1200), density=0.01, rng=rng, format="csr").astype(dtype)
+    X = scipy.sparse.random_array(
+        (1500, 1200), density=0.01, random_state=rng, format="csr"
+    ).astype(dtype)
     exact = decomposition.PCA(4, random_state=seed).fit(X.astype("f8"))
     found = ours.PCA(4, svd_solver=solver, random_state=seed).fit(X)
     assert_allclose(abs(found.components_), abs(exact.components_), atol=accuracy)
@@ -51,7 +53,7 @@ def test_sparse_components_are_exact_where_scikit_learns_are(solver, dtype, accu
 
 
 def test_an_exact_answer_repeats_without_a_seed(rng):
-    X = scipy.sparse.random_array((900, 700), density=0.01, rng=rng, format="csr")
+    X = scipy.sparse.random_array((900, 700), density=0.01, random_state=rng, format="csr")
     first, second = (ours.PCA(2).fit(X) for _ in range(2))
     assert first.result_.method == "krylov"
     assert_allclose(first.components_, second.components_, rtol=0, atol=1e-13)
