@@ -137,6 +137,8 @@ ENTRY_POINTS = {
     "interpolative rows": lambda X, A: sl.interpolative(X, error=0.1, axis=0, rng=0).to_array(),
     "cur": lambda X, A: sl.cur(X, 2, rng=0).to_array(),
     "trace": lambda X, A: sl.trace(rbf(X), function=np.log1p, rng=0).value,
+    "lstsq": lambda X, A: sl.lstsq(X, A[::-1], ridge=0.5).x,
+    "lstsq right side": lambda X, A: sl.lstsq(A[::-1], X).x,
     "project": lambda X, A: sl.project(X, 3, rng=0),
     "leverage": lambda X, A: sl.leverage_scores(X),
     "nystrom": lambda X, A: outer(sl.nystrom(rbf(X), landmarks=[0, 3, 5]).factor),

@@ -14,7 +14,7 @@ FLOORS = [
     {"protocol", "bounds"},
     {"sketches"},
     {"_solvers"},
-    {"trace"},
+    {"lstsq", "trace"},
     {"lowrank"},
     {"kernels"},
     {"spectral"},

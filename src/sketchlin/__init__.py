@@ -13,6 +13,8 @@ from sketchlin.lowrank.randomized_svd import RandomizedSVD, svd
 from sketchlin.lowrank.skeletons.cur import CURResult, cur
 from sketchlin.lowrank.skeletons.interpolative import InterpolativeResult, interpolative
 from sketchlin.lowrank.svd_result import SVDResult
+from sketchlin.lstsq.driver import lstsq
+from sketchlin.lstsq.result import LstsqResult
 from sketchlin.protocol import Sketch, StreamingSketch
 from sketchlin.sketches import (
     FrequentDirections,
@@ -41,6 +43,7 @@ __all__ = [
     "InterpolativeResult",
     "KernelMatrix",
     "LeverageSampler",
+    "LstsqResult",
     "Nystrom",
     "NystromResult",
     "PCAResult",
@@ -59,6 +62,7 @@ __all__ = [
     "jl_dimension",
     "leverage_scores",
     "load",
+    "lstsq",
     "nystrom",
     "pca",
     "project",

@@ -81,6 +81,8 @@ EXAMPLES = {
         2, sketch=sl.SparseProjection(4, rng=0), rng=np.random.default_rng(0)
     ).fit(FIRST),
     "power_pca": lambda: sl.PowerPCA(variance=0.5, rng=np.random.SeedSequence(3)).fit(FIRST),
+    "lstsq": lambda: sl.lstsq(FIRST[:, :4], FIRST[:, 4]),
+    "lstsq_columns": lambda: sl.lstsq(FIRST.T, REST.T[:, :2] * 1j, ridge=0.5),
     "nystrom_sketch": lambda: sl.Nystrom(landmarks=[3, 1, 4], rank=2, rng=0).fit(GRAM),
 }
 # What only version 2 can hold. A file is written in the oldest version that holds it.

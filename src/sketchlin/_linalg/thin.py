@@ -20,6 +20,7 @@ _TILING_KERNELS = {"skylakex", "cooperlake", "sapphirerapids"}
 _DEPTH_ACROSS, _DEPTH_ALONG = 128, 832
 # Entries that a transposing copy moves at a time, so that it reads them from the cache.
 _COPY_ENTRIES = 2**15
+_HOLDS_GIL = 500
 
 
 @functools.cache
@@ -33,7 +34,9 @@ def thin_product(thin: Array, large: Array) -> Array:
     count, depth = thin.shape
     is_tiled = 1 < count <= THIN and count * large.size > _TILE_WORK and _tiles_pay()
     if not (is_tiled and thin.dtype == large.dtype and thin.dtype.kind == "f"):
-        product: Array = thin @ large
+        # `matmul` keeps the GIL if its result is small; `dot` copies what is not contiguous.
+        is_small = count * large.shape[1] <= _HOLDS_GIL and large.flags.forc
+        product: Array = np.dot(thin, large) if is_small else thin @ large
         return product
     if large.strides[0] > large.strides[1]:
         span = min(depth, _DEPTH_ACROSS)

@@ -3,7 +3,10 @@
 import functools
 from typing import Any
 
+import numpy as np
+
 from sketchlin._linalg.checks import check_choice
+from sketchlin._linalg.types import Array
 from sketchlin._operands.columns import Names
 from sketchlin.kernels.functions import KERNEL_NAMES, Kernel
 from sketchlin.kernels.nystrom import Nystrom
@@ -15,6 +18,7 @@ from sketchlin.lowrank.pca import PowerPCA
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.randomized_svd import RandomizedSVD
 from sketchlin.lowrank.svd_result import SVDResult
+from sketchlin.lstsq.result import LstsqResult
 from sketchlin.spectral.affinity import Landmarks
 from sketchlin.spectral.embedding import EmbeddingResult
 from sketchlin.spectral.graph import Nodes
@@ -197,7 +201,34 @@ _TRACE = Schema(
     _export_trace,
 )
 
-RESULTS = _SVD, _PCA, _EIGH, _NYSTROM, _EMBEDDING, _TRACE
+def _export_lstsq(result: LstsqResult) -> dict[str, Any]:
+    x, residual = result.x, np.atleast_1d(result.residual)
+    return {"x": x.reshape(len(x), -1), "residual": residual, "is_vector": x.ndim == 1}
+
+
+def _build_lstsq(x: Array, residual: Array, is_vector: bool, **report: Any) -> LstsqResult:
+    if is_vector:
+        return LstsqResult(x.reshape(len(x)), residual.item(), **report)
+    return LstsqResult(x, residual, **report)
+
+
+_LSTSQ = Schema(
+    "LstsqResult",
+    LstsqResult,
+    {
+        "x": Dense("d m"),
+        "residual": Dense("m", REAL),
+        "is_vector": FLAG,
+        "rank": COUNT,
+        "converged": FLAG,
+        "method": TEXT,
+        "passes": COUNT,
+    },
+    _build_lstsq,
+    _export_lstsq,
+)
+
+RESULTS = _SVD, _PCA, _EIGH, _NYSTROM, _EMBEDDING, _LSTSQ, _TRACE
 
 
 def _wrapper(cls: type, result: Schema, **options: Field) -> Schema:

@@ -163,6 +163,24 @@ class _AdjointOperand(OperatorOperand):
         return self.base.forward(Y)
 
 
+class AdjointByProducts(OperatorOperand):
+    """The adjoint of a matrix that cannot be read by columns. That matrix counts the passes."""
+
+    def __init__(self, base: Operand, name: str = "A") -> None:
+        Operand.__init__(self, (base.shape[1], base.shape[0]), base.dtype)
+        self.base, self.name = base, name
+
+    @property
+    def finest_dtype(self) -> DType:
+        return self.base.finest_dtype
+
+    def forward(self, V: Array) -> Array:
+        return adjoint(self.base.left_times(self.base.as_rows(V)))
+
+    def backward(self, Y: Array) -> Array:
+        return np.asarray(self.base.times(adjoint(Y)))
+
+
 def _guarded(operator: Any, name: str) -> Any:
     """The same operator, whose products are new arrays and leave their argument alone."""
     if isinstance(operator, _Guard):

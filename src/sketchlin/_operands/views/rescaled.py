@@ -13,9 +13,9 @@ from sketchlin._operands.blocks import Block, ShiftedSparse, with_data
 from sketchlin._operands.containers.operator import OperatorOperand
 
 
-def rescaled(block: Block, exponent: int) -> Block:
-    """``block * 2**exponent``, which is exact."""
-    if exponent == 0:
+def rescaled(block: Block, exponent: int | Array) -> Block:
+    """``block * 2**exponent``, which is exact. A dense block may have an exponent a column."""
+    if not np.any(exponent):
         return block
     if isinstance(block, ShiftedSparse):
         sparse = rescaled(block.sparse, exponent)
@@ -57,8 +57,11 @@ def fixed_probes(count: int, length: int, dtype: DType) -> Array:
     return unit
 
 
-def normalized(operand: Operand, name: str = "A") -> tuple[Operand, int]:
-    """Return ``operand * 2**exponent``, with entries of about 1, and the exponent. Refuses NaN."""
+def normalized(operand: Operand, name: str = "A", beside: float = 0.0) -> tuple[Operand, int]:
+    """Return ``operand * 2**exponent``, with entries of about 1, and the exponent. Refuses NaN.
+
+    A number that is to be scaled `beside` it counts as an entry.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         if isinstance(operand, OperatorOperand):
             image = operand.times(fixed_probes(4, operand.shape[1], operand.dtype))
@@ -67,7 +70,7 @@ def normalized(operand: Operand, name: str = "A") -> tuple[Operand, int]:
             largest = operand.fold(
                 float, lambda most, block, _: max(most, largest_entry(block, name)), max
             )
-    if not (exponent := unit_exponent(largest)):
+    if not (exponent := unit_exponent(max(largest, beside))):
         return operand, 0
     if isinstance(operand, OperatorOperand):
         return _RescaledOperator(operand, exponent), exponent

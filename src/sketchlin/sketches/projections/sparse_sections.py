@@ -10,7 +10,7 @@ import scipy.sparse
 from sketchlin._linalg.threads import parallel_fold
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Block
-from sketchlin.sketches.projections.sections import store, without_empty_columns
+from sketchlin.sketches.projections.sections import SECTION_ENTRIES, store, without_empty_columns
 
 # SciPy runs a loop along a row of the tile for each entry of S, and a short one is mostly overhead.
 _LEAST_ROW_BYTES = 128
@@ -34,10 +34,12 @@ class SparseSection:
         elif add and 2 * self.transposed.nnz < len(out):
             touched, compact = without_empty_columns(self.transposed)
             out[touched] += compact.T @ block
-        elif block.flags.c_contiguous:
-            store(out, self.transposed.T @ block, add=add)
-        else:
+        elif not block.flags.c_contiguous:
             self._multiply_tiles(block, out, add)
+        elif out.size > SECTION_ENTRIES and out.flags.c_contiguous:
+            self._gather_rows(block, out, add)
+        else:
+            store(out, self.transposed.T @ block, add=add)
 
     def transpose_times(self, Y: Array) -> Array:
         product: Array = self.transposed @ Y
@@ -48,6 +50,12 @@ class SparseSection:
         if not add:
             out[...] = 0
         out[product.row, product.col] += product.data
+
+    def _gather_rows(self, block: Array, out: Array, add: bool) -> None:
+        """A large sketch is summed a few rows at a time, which stay in the cache."""
+        S, step = self.transposed.T.tocsr(), max(1, _TILE_BYTES // out[0].nbytes)
+        for low in range(0, len(out), step):
+            store(out[low : low + step], S[low : low + step] @ block, add=add)
 
     def _multiply_tiles(self, block: Array, out: Array, add: bool) -> None:
         """SciPy needs a row-major block, so rearrange one tile of columns at a time."""

@@ -1,0 +1,135 @@
+"""Find P such that the columns of TP are an orthonormal basis of T's range.
+
+All is judged on columns scaled to unit length, so that their units change neither the rank nor the
+accuracy.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from sketchlin._linalg.rounding import direction_floor
+from sketchlin._linalg.small import adjoint, descending_eigh
+from sketchlin._linalg.thin import THIN
+from sketchlin._linalg.types import Array, DType, epsilon
+from sketchlin.lstsq.ridged import Ridged
+
+# The squares of a shorter column, or of its rounding errors, would underflow.
+_LEAST_NORM = 1e-130
+# Centring and scaling magnify rounding, so a dependency may be this far above the floor. Only a
+# wide gap to the next singular value tells it from the end of a steep spectrum.
+MOST_MAGNIFIED, _GAP = 256, 1e6
+_PROBES = 4
+
+
+@dataclass(frozen=True)
+class Directions:
+    """A split of all directions, for T with its columns divided by `norms`."""
+
+    norms: Array
+    #: d×rank; T takes these columns to orthonormal ones. The longest come last.
+    whitening: Array
+    #: Orthonormal columns that T takes to nothing, its zero columns left out.
+    null: Array
+    #: The longest image that counts as nothing, and the longest that a null column has.
+    floor: float
+    noise: float
+
+
+def split_directions(
+    T: Ridged, gram: Array, stored: DType, generator: np.random.Generator, added: float = 0.0
+) -> Directions:
+    """Factor TᴴT, which is overwritten, as far as its digits go; measure the rest on T itself.
+
+    What the rounding of entries to `stored`, and an `added` noise, could explain is null.
+    """
+    eps = epsilon(T.operand.finest_dtype)
+    # A Gram matrix's rounding, even that of long sums of equal terms, is well under this share.
+    resolution = eps ** (2 / 3)
+    norms = np.maximum(np.sqrt(gram.diagonal().real), _LEAST_NORM)
+    units = 1 / norms[:, None]
+    gram *= units
+    gram *= units.T
+    P, W = _split_gram(gram, resolution)
+
+    def overlap_with_p(V: Array) -> Array:
+        overlap: Array = adjoint(P) @ (units * T.gram_times(units * V))
+        return overlap
+
+    floor, noise, idle_overlap = 0.0, 0.0, np.inf
+    # TW overlaps TP by rounding. Where removing that is dear, first see whether it matters.
+    is_probed = W.shape[1] > THIN
+    while W.size:
+        if is_probed:
+            probes = generator.standard_normal((W.shape[1], _PROBES))
+            overlap = 4 * overlap_with_p(W @ probes)
+        else:
+            W = W - P @ (overlap := overlap_with_p(W))
+        values, rotation = descending_eigh(T.image_gram(units * W))
+        W, sizes = W @ rotation, np.sqrt(np.maximum(values, 0))
+        least = float(direction_floor(adjoint(W), stored).max()) + added
+        next_size = 1 / np.linalg.norm(P, axis=0).max(initial=1)
+        floor = float(np.clip(next_size / _GAP, least, MOST_MAGNIFIED * least))
+        if sizes[0] <= floor and not is_probed:
+            noise = max(float(sizes[0]), eps)
+            break
+        # An image no longer than the overlap may be what is left of it, unless that has settled.
+        size = float(np.linalg.norm(overlap))
+        doubt = size if size < idle_overlap / 2 else 0.0
+        is_real = sizes > max(doubt, resolution**0.5 * sizes[0], floor)
+        P, W = np.hstack([P, W[:, is_real] / sizes[is_real]]), W[:, ~is_real]
+        idle_overlap, is_probed = np.inf if is_probed or is_real.any() else size, False
+    return Directions(norms, P, W, floor, noise)
+
+
+def _split_gram(gram: Array, resolution: float) -> tuple[Array, Array]:
+    """By pivoted Cholesky: the directions that are resolved, and a basis of what they leave."""
+    pstrf, trtri = scipy.linalg.get_lapack_funcs(("pstrf", "trtri"), (gram,))
+    is_present = gram.diagonal().real > resolution
+    if not is_present.any():
+        return np.zeros((len(gram), 0), gram.dtype), np.zeros((len(gram), 0), gram.dtype)
+    R, order, rank, _ = pstrf(gram, tol=resolution)
+    inverse = np.triu(trtri(R[:rank, :rank])[0])
+    # A pivot may be far above the singular value that it stands for. The inverse shows that.
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_resolved = np.vecdot(inverse, inverse, axis=0).real * resolution < 1
+    rank = int(np.cumprod(is_resolved).sum())
+    taken, left = order[:rank] - 1, order[rank:] - 1
+    left = left[is_present[left]]
+    P = np.zeros((len(gram), rank), gram.dtype)
+    P[taken] = inverse[:rank, :rank]
+    W = -P @ (adjoint(P) @ gram[:, left])
+    W[left, np.arange(len(left))] = 1
+    return P, np.linalg.qr(W)[0]
+
+
+def keeps_null_space(T: Ridged, found: Directions, generator: np.random.Generator) -> bool:
+    """Whether what is null in a sketch of T is null in T."""
+    is_zero = ~found.whitening.any(axis=1) & ~found.null.any(axis=1)
+    count = found.null.shape[1]
+    if not count and not is_zero.any():
+        return True
+    probes = found.null @ generator.standard_normal((count, _PROBES)) / max(count, 1) ** 0.5
+    probes += is_zero[:, None] * generator.standard_normal(probes.shape)
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = T.image_gram(probes / found.norms[:, None]).diagonal().real
+    return bool(squares.mean() <= found.floor**2)
+
+
+def least_norm_preconditioner(found: Directions) -> tuple[Array, bool]:
+    """P in T's own units, orthogonal to the null space; and whether rounding allowed that."""
+    norms = found.norms[:, None]
+    P = found.whitening / norms
+    if not found.null.size:
+        return P, True
+    # A column outside every dependency has noise in the null vectors, which its unit may magnify.
+    noise = np.minimum(8 * found.noise * np.linalg.norm(found.whitening, axis=1), found.noise**0.5)
+    null = found.null * (np.linalg.norm(found.null, axis=1) > noise)[:, None] / norms
+    # With its largest rows first, a pivoted QR is accurate in each row.
+    order = np.argsort(-np.abs(null).max(axis=1))
+    null[order] = scipy.linalg.qr(null[order], mode="economic", pivoting=True)[0]
+    excess = null @ (adjoint(null) @ P)
+    if found.noise * np.linalg.norm(norms * excess, axis=0).max() > 1:
+        return P, False
+    return P - excess, True

@@ -1,0 +1,35 @@
+"""The tall matrix of a problem, with its ridge: T is A or Aᴴ, over √ridge I."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchlin._linalg.small import adjoint
+from sketchlin._linalg.types import Array, DType, double_dtype
+from sketchlin._operands import Operand, blocks
+
+
+@dataclass(frozen=True)
+class Ridged:
+    """Products with T, in double precision whatever the data's."""
+
+    operand: Operand
+    ridge: float
+
+    @property
+    def dtype(self) -> DType:
+        return double_dtype(self.operand.dtype)
+
+    def gram(self) -> Array:
+        """TᴴT."""
+        gram = np.array(self.operand.gram(self.dtype), self.dtype, copy=None)
+        gram[np.diag_indices_from(gram)] += self.ridge
+        return gram
+
+    def gram_times(self, V: Array) -> Array:
+        """TᴴT V."""
+        return adjoint(self.operand.gram_times(adjoint(V), self.dtype)) + self.ridge * V
+
+    def image_gram(self, V: Array) -> Array:
+        """(TV)ᴴ(TV), which keeps the digits that VᴴTᴴT V loses where TV is small."""
+        return self.operand.sum_images(adjoint(V), blocks.gram) + self.ridge * blocks.gram(V)
