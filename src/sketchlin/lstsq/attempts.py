@@ -75,7 +75,7 @@ def _by_lapack(task: Task) -> Outcome | None:
     n, d = tall.shape
     T = np.vstack([tall, task.T.ridge**0.5 * np.eye(d)]) if task.T.ridge else tall
     with np.errstate(all="ignore"):
-        task.check_range(squares := np.vecdot(T, T, axis=0).real)
+        task.check_range(squares := np.vecdot(T.T, T.T).real)
     if not is_moderate(squares.min(), T.dtype):
         return None
     norms = np.sqrt(squares)

@@ -93,7 +93,7 @@ def _split_gram(gram: Array, resolution: float) -> tuple[Array, Array]:
     inverse = np.triu(trtri(R[:rank, :rank])[0])
     # A pivot may be far above the singular value that it stands for. The inverse shows that.
     with np.errstate(over="ignore", invalid="ignore"):
-        is_resolved = np.vecdot(inverse, inverse, axis=0).real * resolution < 1
+        is_resolved = np.vecdot(inverse.T, inverse.T).real * resolution < 1
     rank = int(np.cumprod(is_resolved).sum())
     taken, left = order[:rank] - 1, order[rank:] - 1
     left = left[is_present[left]]

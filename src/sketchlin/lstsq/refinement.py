@@ -71,15 +71,15 @@ def refine(equations: Equations, by: Preconditioner, eps: float, tol: float) -> 
 def _correction(T: Ridged, by: Preconditioner, error: Array, goal: Array) -> Array | None:
     """Solve (TP)ᴴ(TP) step = error by conjugate gradients, each column on its own."""
     step, direction = np.zeros_like(error), error
-    squares = np.vecdot(error, error, axis=0).real
+    squares = np.vecdot(error.T, error.T).real
     for _ in range(by.most_steps):
         is_open = _excess(by.distortion * error, goal) > 1
         if not is_open.any():
             return step + (1 - by.distortion) * error  # Near the identity, a last step is free.
         image = adjoint(by.P) @ T.gram_times(by.P @ direction)
-        length = _ratio(squares * is_open, np.vecdot(direction, image, axis=0).real)
+        length = _ratio(squares * is_open, np.vecdot(direction.T, image.T).real)
         step, error = step + length * direction, error - length * image
-        squares, earlier = np.vecdot(error, error, axis=0).real, squares
+        squares, earlier = np.vecdot(error.T, error.T).real, squares
         direction = error + _ratio(squares * is_open, earlier) * direction
     return None
 
