@@ -14,7 +14,7 @@ FLOORS = [
     {"protocol", "bounds"},
     {"sketches"},
     {"_solvers"},
-    {"lstsq", "trace"},
+    {"lstsq"},
     {"lowrank"},
     {"kernels"},
     {"spectral"},

@@ -52,7 +52,7 @@ def frame():
     return pd.DataFrame(FIRST, columns=["a", "b", "c", "d", "é", "<f>"])
 
 
-EXAMPLES = {
+FIRST_RELEASE = {
     "priority": lambda: sl.RowSampler(5, rng=0).fit(FIRST),
     "reservoir": lambda: sl.RowSampler(30, scheme="reservoir", rng=0).fit(SPARSE),
     "bernoulli": lambda: sl.RowSampler(5, scheme="bernoulli", rng=0).fit(FIRST.astype("f4")),
@@ -81,9 +81,14 @@ EXAMPLES = {
         2, sketch=sl.SparseProjection(4, rng=0), rng=np.random.default_rng(0)
     ).fit(FIRST),
     "power_pca": lambda: sl.PowerPCA(variance=0.5, rng=np.random.SeedSequence(3)).fit(FIRST),
+    "nystrom_sketch": lambda: sl.Nystrom(landmarks=[3, 1, 4], rank=2, rng=0).fit(GRAM),
+}
+EXAMPLES = FIRST_RELEASE | {
     "lstsq": lambda: sl.lstsq(FIRST[:, :4], FIRST[:, 4]),
     "lstsq_columns": lambda: sl.lstsq(FIRST.T, REST.T[:, :2] * 1j, ridge=0.5),
-    "nystrom_sketch": lambda: sl.Nystrom(landmarks=[3, 1, 4], rank=2, rng=0).fit(GRAM),
+    "interpolative": lambda: sl.interpolative(frame(), 2, rng=0),
+    "interpolative_rows": lambda: sl.interpolative(SPARSE, 2, axis=0, rng=0),
+    "cur": lambda: sl.cur(SPARSE, 2, rng=0),
 }
 # What only version 2 can hold. A file is written in the oldest version that holds it.
 EXAMPLES_2 = {
@@ -136,7 +141,12 @@ def observe(thing):
         if isinstance(thing, sl.FrequentDirections):  # Its rows have arbitrary signs.
             seen["matrix"], B = seen["matrix"].T @ seen["matrix"], B.T @ B
         seen["updated"] = B
-    return {name: np.asarray(value) for name, value in seen.items() if value is not None}
+    return {name: plain(value) for name, value in seen.items() if value is not None}
+
+
+def plain(value):
+    array = value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+    return array.astype(str) if array.dtype == object else array
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import sketchlin as sl
 import sketchlin.sklearn as sk
 from sketchlin import plot
 from tests.storage import examples
-from tests.storage.examples import DATA, FIRST, GRAM, REST, SPARSE
+from tests.storage.examples import DATA, FIRST, GRAM, REST, SPARSE, plain
 
 RELEASE = Path(__file__).parent / "pickles_0.1.0"
 
@@ -66,7 +66,7 @@ MATRICES = {
     "operator_achlioptas": lambda: sl.SparseProjection(3, density=0.5, rng=0).operator(25),
     "operator_hadamard": lambda: sl.HadamardProjection(3, rng=0).operator(25),
 }
-PICKLED = examples.EXAMPLES | ESTIMATORS | MATRICES
+PICKLED = examples.FIRST_RELEASE | ESTIMATORS | MATRICES
 
 _FITTED = (
     *("components_", "singular_values_", "explained_variance_", "explained_variance_ratio_"),
@@ -102,10 +102,6 @@ def _observe_estimator(estimator):
 
 
 def _fitted_values(estimator):
-    def plain(value):
-        array = value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
-        return array.astype(str) if array.dtype == object else array
-
     return {name: plain(getattr(estimator, name)) for name in _FITTED if hasattr(estimator, name)}
 
 
