@@ -14,7 +14,7 @@ FLOORS = [
     {"protocol", "bounds"},
     {"sketches"},
     {"_solvers"},
-    {"lstsq"},
+    {"lstsq", "trace"},
     {"lowrank"},
     {"kernels"},
     {"spectral"},

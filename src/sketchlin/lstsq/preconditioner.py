@@ -106,7 +106,7 @@ def _split_gram(gram: Array, resolution: float) -> tuple[Array, Array]:
 
 def keeps_null_space(T: Ridged, found: Directions, generator: np.random.Generator) -> bool:
     """Whether what is null in a sketch of T is null in T."""
-    is_zero = ~found.whitening.any(axis=1) & ~found.null.any(axis=1)
+    is_zero: Array = np.asarray(~(found.whitening.any(axis=1) | found.null.any(axis=1)))
     count = found.null.shape[1]
     if not count and not is_zero.any():
         return True

@@ -201,6 +201,7 @@ _TRACE = Schema(
     _export_trace,
 )
 
+
 def _export_lstsq(result: LstsqResult) -> dict[str, Any]:
     x, residual = result.x, np.atleast_1d(result.residual)
     return {"x": x.reshape(len(x), -1), "residual": residual, "is_vector": x.ndim == 1}
