@@ -199,7 +199,7 @@ def test_a_rank_above_the_true_one(kind, dtype, true_rank, rng, seed):
     assert KINDS[kind](A, error=1e-4, rng=seed).rank == max(true_rank, 1)
 
 
-@pytest.mark.parametrize(("dtype", "unit"), [("f8", 1e30), ("f4", 1e9)])
+@pytest.mark.parametrize(("dtype", "unit"), [("f8", 1e20), ("f4", 1e9)])
 def test_columns_in_small_units_come_before_the_rounding_of_large_ones(dtype, unit, rng, seed):
     large, small = unit * rng.standard_normal((200, 1)), rng.standard_normal((200, 2))
     A = np.hstack([large * [1, 0.3, 0.7], small, small @ rng.standard_normal((2, 3))]).astype(dtype)
@@ -231,6 +231,14 @@ def test_scale_changes_nothing(kind, dtype, power, rng, seed):
     scaled = KINDS[kind](A * 2.0**power, 6, rng=seed)
     check(A * 2.0**power, scaled)
     assert scaled.error == pytest.approx(KINDS[kind](A, 6, rng=seed).error, rel=1e-5)
+
+
+@every_kind
+def test_columns_that_fade_to_underflow(kind):
+    A = np.exp(-30 * np.subtract.outer(np.linspace(0, 1, 300), np.linspace(0, 3, 40)) ** 2)
+    result = KINDS[kind](A.astype("f4"), 40, rng=0)
+    check(A.astype("f4"), result)
+    assert result.error < np.finfo("f4").eps ** 0.5
 
 
 def test_a_middle_factor_out_of_range_is_refused():

@@ -154,7 +154,7 @@ def _cross(span: Span) -> Skeleton:
 
     middle, rounding = _middle(span.frame, core, across, epsilon(lines.dtype))
     U = np.zeros((len(span.indices),) * 2, lines.dtype)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         U[: len(core), : core.shape[1]] = rescaled(middle, lines.exponent)
     if not np.isfinite(U).all():
         raise ValueError(

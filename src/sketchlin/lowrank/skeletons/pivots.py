@@ -16,8 +16,6 @@ _POOL = 128
 _LONG_ENOUGH = 0.5
 # A square that subtractions have brought down by this factor has few digits left.
 _CANCELLED = 1e-10
-# Under this, a square loses digits at the end of the range.
-_UNDERFLOW = 1e-280
 
 
 @dataclass(frozen=True)
@@ -34,11 +32,13 @@ def pivots(vectors: Array, count: int, dtype: DType, generator: np.random.Genera
     """Pick `count` rows of `vectors`, which may be overwritten, and were rounded to `dtype`.
 
     What is left of a vector counts as nothing if its own rounding explains it. So the remains of
-    a vector in large units never come before one in small units.
+    a vector in large units never come before one in small units. Under eps² of the whole, any
+    vector counts as nothing, since dividing by it could overflow.
     """
     Y = vectors.astype(double_dtype(dtype), copy=False)
     at_first = squared_lengths(Y)
-    noise = (2 * ROUNDINGS * epsilon(dtype)) ** 2 * at_first + _UNDERFLOW
+    total, eps = float(at_first.sum()), epsilon(dtype)
+    noise = (2 * ROUNDINGS * eps) ** 2 * at_first + eps**4 * total
     squares, measured = at_first.copy(), at_first.copy()
     picked, Q = np.empty(0, np.intp), np.empty((0, Y.shape[1]), Y.dtype)
     while True:
@@ -57,7 +57,7 @@ def pivots(vectors: Array, count: int, dtype: DType, generator: np.random.Genera
             Y[some] = remains = _outside(Y[some], Q)
             squares[some] = measured[some] = squared_lengths(remains)
 
-    share_left = float(squares.sum() / (at_first.sum() or 1))
+    share_left = float(squares.sum()) / (total or 1)
     at_first[picked] = -1
     spare = _largest(at_first, count - len(picked))
     return Pivots(np.append(picked, spare), max(len(picked), 1), share_left)
