@@ -96,7 +96,7 @@ def _from_columns(
         indices = generator.choice(n, size, replace=False)
 
     chosen = K.points.take_rows(indices)
-    W = K.entries.against(chosen)(chosen)
+    W = K.crossing(chosen)
     if _was_single(W):  # Its noise need not show as a negative eigenvalue, and W⁺ magnifies it.
         K = replace(K, dtype=single_dtype(K.dtype))
     if rank < size and not pivoted:

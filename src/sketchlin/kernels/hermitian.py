@@ -24,9 +24,8 @@ class Hermitian:
     def kernel(self) -> Kernel | None:
         return self.entries if isinstance(self.entries, Kernel) else None
 
-    def crossing(self, indices: Array) -> Array:
-        """The square submatrix at `indices`."""
-        chosen = self.points.take_rows(indices)
+    def crossing(self, chosen: Block) -> Array:
+        """The square submatrix of these points."""
         return self.entries.against(chosen)(chosen)
 
 

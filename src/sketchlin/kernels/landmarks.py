@@ -59,7 +59,7 @@ def choose_landmarks(
 def _most_useful(K: Hermitian, indices: Array, size: int, sample: Block, largest: float) -> Array:
     """The `size` landmarks that `sample` would miss most; or the first, if little error remains."""
     chosen = K.points.take_rows(indices)
-    pivots, weights = cholesky_weights(K.entries.against(chosen)(chosen), K.dtype)
+    pivots, weights = cholesky_weights(K.crossing(chosen), K.dtype)
     if len(pivots) < len(indices):
         return indices[:size]
     weights = weights.astype(double_dtype(weights.dtype)) * largest**0.5
@@ -99,9 +99,10 @@ def _pivots(
 
 
 def _residual_diagonal(K: Hermitian, indices: Array) -> Rows:
-    pivots, weights = cholesky_weights(K.crossing(indices), K.dtype)
+    chosen = K.points.take_rows(indices)
+    pivots, weights = cholesky_weights(K.crossing(chosen), K.dtype)
     entries, multiply = K.entries, multiplier(weights)
-    columns = entries.against(K.points.take_rows(indices[pivots]))
+    columns = entries.against(chosen[pivots])
 
     def fill(block: Block, _: int, out: Array) -> None:
         out[:, 0] = entries.diagonal(block).real - row_squares(multiply(columns(block)))
@@ -182,7 +183,7 @@ class _GrowingCholesky:
 
     def _eliminate(self, indices: Array, points: Block, features: Array, thresholds: Array) -> None:
         known = len(self.indices)
-        residual = self.K.entries.against(points)(points) - features @ adjoint(features)
+        residual = self.K.crossing(points) - features @ adjoint(features)
         upper = np.zeros_like(residual)
         places: dict[int, int] = {}  # Of the accepted proposals; an index may be proposed twice.
         for i, (index, threshold) in enumerate(

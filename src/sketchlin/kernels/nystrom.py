@@ -10,11 +10,7 @@ import numpy as np
 from sketchlin._linalg.checks import check_choice, check_fits_in_memory, check_integer
 from sketchlin._linalg.seeds import as_generator, check_rng
 from sketchlin._linalg.small import adjoint
-from sketchlin._linalg.types import (
-    Array,
-    Matrix,
-    Seed,
-)
+from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import Operand, as_operand, show_progress
 from sketchlin._operands.columns import check_same_columns
 from sketchlin.kernels.approximation import approximate, is_gaussian

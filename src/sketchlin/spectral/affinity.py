@@ -79,39 +79,36 @@ def place_landmarks(
     spacing, steps = _spacing(points), 1
     if sample.shape[0] > size:
         half, steps = -(-size // 2), _LLOYD_STEPS
-        gaps = _gaps(rows, points[:half], spacing)[half:]
+        gaps = -_over_landmarks(np.max, np.float64, rows, points[:half], spacing)[half:]
         farthest = np.argsort(gaps / np.log(generator.random(len(gaps))), kind="stable")
         points = stack([points[:half], sample[half + farthest[: size - half]]])
     for _ in range(steps):
         cells = nearest_landmarks(rows, points, spacing)
         masses = np.bincount(cells).astype(np.float64)
-        cells, masses = (np.cumsum(masses > 0) - 1)[cells], masses[masses > 0]
         points = membership(cells, len(masses), 1 / masses[cells]).T.tocsr() @ sample
     length = spacing if gamma is None else 1 / math.sqrt(gamma)
     return Landmarks(points, masses, length, gamma), cells
 
 
 def nearest_landmarks(rows: Operand, points: Block, spacing: float) -> Array:
-    closeness = Closeness(points, spacing, ROUGH)
-    cells: Array = rows.map_rows(
-        lambda block, _, out: closeness(block).argmax(axis=1, out=out),
-        None,
-        np.intp,
-        rows=block_rows(rows, points.shape[0]),
-    )
+    """Number the rows by the nearest of `points`, skipping those that are the nearest to none."""
+    nearest = _over_landmarks(np.argmax, np.intp, rows, points, spacing)
+    cells: Array = (np.cumsum(np.bincount(nearest) > 0) - 1)[nearest]
     return cells
 
 
-def _gaps(rows: Operand, points: Block, spacing: float) -> Array:
-    """The squared distance from each row to the nearest of `points`, in units of `spacing`."""
+def _over_landmarks(
+    reduce: Callable[..., Array], dtype: type, rows: Operand, points: Block, spacing: float
+) -> Array:
+    """Reduce each row's closeness to `points` to one number."""
     closeness = Closeness(points, spacing, ROUGH)
-    gaps: Array = rows.map_rows(
-        lambda block, _, out: np.negative(closeness(block).max(axis=1), out=out),
+    reduced: Array = rows.map_rows(
+        lambda block, _, out: np.copyto(out, reduce(closeness(block), axis=1)),
         None,
-        np.float64,
+        dtype,
         rows=block_rows(rows, points.shape[0]),
     )
-    return gaps
+    return reduced
 
 
 def _spacing(points: Block) -> float:

@@ -12,8 +12,8 @@ from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral import strays
 from sketchlin.spectral.affinity import Landmarks
 from sketchlin.spectral.cover import Cover
+from sketchlin.spectral.dense_cuts import GRAPH_COPIES, cut_vectors
 from sketchlin.spectral.options import Linking
-from sketchlin.spectral.segmentation.cuts import GRAPH_COPIES, cut_vectors
 
 _SAMPLE_PER_LANDMARK = 16
 _MOST_SAMPLE_ENTRIES = 2**25

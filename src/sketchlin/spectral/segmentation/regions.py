@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from sketchlin._linalg.types import Array
 from sketchlin._operands import as_operand
 from sketchlin.spectral.affinity import nearest_landmarks, place_landmarks
+from sketchlin.spectral.dense_cuts import cut_vectors
 from sketchlin.spectral.kmeans import kmeans, membership, nearest
-from sketchlin.spectral.segmentation.cuts import cut_vectors
 
 # Differences of brightness (which runs from 0 to 1) that count as much as: the width of a
 # superpixel, when superpixels are formed; and a factor of e in roughness, when they are compared.
@@ -67,9 +67,7 @@ def _superpixels(colours: Array, places: Array, size: int, generator: np.random.
     points = np.column_stack([colours, places * (_POSITION_WEIGHT / width)])
     sample = points[generator.choice(len(points), min(len(points), 20 * size), replace=False)]
     landmarks = place_landmarks(sample, size, None, generator)[0]
-    cells = nearest_landmarks(as_operand(points), landmarks.points, landmarks.length)
-    numbered: Array = (np.cumsum(np.bincount(cells) > 0) - 1)[cells]
-    return numbered
+    return nearest_landmarks(as_operand(points), landmarks.points, landmarks.length)
 
 
 def _medians(values: Array, cells: Array) -> Array:

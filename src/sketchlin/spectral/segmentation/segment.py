@@ -10,9 +10,9 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, Matrix, Rows, Seed
 from sketchlin._operands import show_progress
+from sketchlin.spectral.dense_cuts import GRAPH_COPIES
 from sketchlin.spectral.segmentation.borders import absorb_specks, enlarge
 from sketchlin.spectral.segmentation.colours import colour_scale, shrink
-from sketchlin.spectral.segmentation.cuts import GRAPH_COPIES
 from sketchlin.spectral.segmentation.image import checked_image, image_operand
 from sketchlin.spectral.segmentation.regions import cut_regions
 
