@@ -118,7 +118,19 @@ def test_embedding_gives_a_quantity_a_colour_bar(X, ax):
     assert len(ax.figure.axes) == 2
 
 
-@pytest.mark.parametrize("channels", [(), (3,), (4,)])
+def test_embedding_takes_sparse_points(X, ax):
+    plot.embedding(scipy.sparse.coo_array(X), ax=ax)
+    assert_array_equal(ax.collections[0].get_offsets(), X[:, :2])
+
+
+def test_a_dead_pixel_leaves_the_picture_its_contrast(ax):
+    image = np.tile(np.linspace(0, 1, 40), (30, 1))
+    image[7, 7] = -999
+    plot.segmentation(image, np.zeros(image.shape, int), ax=ax)
+    assert np.ptp(ax.images[0].get_array()[0, :, 0]) > 0.5
+
+
+@pytest.mark.parametrize("channels", [(), (2,), (3,), (4,)])
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.float32])
 def test_segmentation_tints_and_outlines_regions(channels, dtype, ax):
     labels = np.repeat([[7, 3]], 1500, axis=1).repeat(6, axis=0)
@@ -140,6 +152,7 @@ def test_segmentation_tints_and_outlines_regions(channels, dtype, ax):
         (lambda X: plot.distance_distortion(0 * X, X), ValueError, "coincide"),
         (lambda X: plot.distance_distortion(X, X, eps=-1), ValueError, "eps=-1"),
         (lambda X: plot.embedding(X[:, :1]), ValueError, "two columns"),
+        (lambda X: plot.embedding(sl.eigh(X.T @ X, 2)), TypeError, "points is a EighResult"),
         (lambda X: plot.embedding(X, [0, 1]), ValueError, "labels has shape"),
         (lambda X: plot.segmentation(X[0], X[0]), ValueError, "image has shape"),
         (lambda X: plot.segmentation(X, X.T), ValueError, "labels has shape"),

@@ -11,11 +11,15 @@ import scipy.sparse
 from scipy.spatial.distance import pdist
 
 from sketchlin._linalg.checks import check_finite, check_integer, check_real, import_extra
+from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, Matrix, Seed, double_dtype
 from sketchlin._operands import Operand, as_operand
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.protocol import Sketch
+from sketchlin.spectral.embedding import EmbeddingResult
+from sketchlin.spectral.segmentation.colours import colour_channels, without_specks
+from sketchlin.spectral.segmentation.image import checked_image
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -171,7 +175,14 @@ def embedding(points: Any, labels: Any = None, *, ax: "Axes | None" = None, **st
     >>> [text.get_text() for text in ax.get_legend().texts]
     ['high', 'low']
     """
-    coordinates = np.asarray(points.embedding if hasattr(points, "eigenvalues") else points)
+    points = points.embedding if isinstance(points, EmbeddingResult) else points
+    if isinstance(points, Summarized):
+        raise TypeError(
+            f"points is a {type(points).__name__}; pass an array of coordinates, such as the "
+            "output of a result's transform."
+        )
+    is_sparse = scipy.sparse.issparse(points) and points.ndim == 2
+    coordinates = points.tocsr()[:, :2].toarray() if is_sparse else np.asarray(points)
     if coordinates.ndim != 2 or coordinates.shape[1] < 2 or coordinates.dtype.kind not in "biuf":
         raise ValueError(
             f"points has shape {coordinates.shape} and dtype {coordinates.dtype}; pass real "
@@ -198,7 +209,8 @@ def segmentation(image: Any, labels: Any, *, ax: "Axes | None" = None) -> "Axes"
 
     Parameters
     ----------
-    image : array of shape (H, W), (H, W, 3) or (H, W, 4)
+    image : array of shape (H, W) or (H, W, C)
+        As for `segment_image`.
     labels : integer array of shape (H, W)
         As from `segment_image`.
     ax : Axes, optional
@@ -211,9 +223,7 @@ def segmentation(image: Any, labels: Any, *, ax: "Axes | None" = None) -> "Axes"
     >>> plot.segmentation(image, sl.segment_image(image, 2, rng=0)).get_xlim()
     (np.float64(-0.5), np.float64(59.5))
     """
-    image, labels = np.asarray(image), np.asarray(labels)
-    if image.ndim < 2 or image.shape[2:] not in [(), (1,), (3,), (4,)] or not image.size:
-        raise ValueError(f"image has shape {image.shape}; pass a grey, RGB or RGBA image.")
+    image, labels = checked_image(image), np.asarray(labels)
     if labels.shape != image.shape[:2]:
         raise ValueError(
             f"labels has shape {labels.shape}; pass one for each pixel, in shape {image.shape[:2]}."
@@ -221,9 +231,11 @@ def segmentation(image: Any, labels: Any, *, ax: "Axes | None" = None) -> "Axes"
     height, width = labels.shape
     # Thinned to about the size of a screen, where the outlines stay visible.
     step = -(-max(height, width) // _MOST_SHOWN_PIXELS)
-    grey = np.atleast_3d(image[::step, ::step])[..., :3].mean(axis=2, dtype=np.float64)
+    pixels = np.atleast_3d(np.asarray(image[::step, ::step]))
+    grey = pixels[..., : colour_channels(pixels.shape[2])].mean(axis=2, dtype=np.float64)
     check_finite(grey, "image")
-    grey = (grey - grey.min()) / (np.ptp(grey) or 1)
+    low, high = without_specks(grey[..., None], grey.min(), grey.max())
+    grey = (grey.clip(low, high) - low) / (high - low or 1)
     names, regions = np.unique(labels[::step, ::step], return_inverse=True)
     regions = regions.reshape(grey.shape)
 

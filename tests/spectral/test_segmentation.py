@@ -41,6 +41,24 @@ FORMATS = {
 }
 
 
+@pytest.mark.parametrize(
+    ("name", "code", "count"),
+    [("rgb", -999, 5), ("grey", -3e38, 100), ("rgba", 65535, 5), ("grey", 9999, 100)],
+)
+def test_dead_pixels_take_no_region_and_no_contrast(rng, seed, name, code, count):
+    truth = scene(120, 150)
+    image = np.atleast_3d(FORMATS[name](COLOURS[truth])).astype("f4")
+    image[rng.integers(120, size=count), rng.integers(150, size=count), :3] = code
+    image[100:102, 20:22, :3] = code
+    assert np.mean(sl.segment_image(image, 3, size=100, rng=seed) == truth) > 0.99
+
+
+def test_a_small_bright_object_is_no_speck(rng, seed):
+    image = np.linspace(0, 1, 150) + rng.normal(0, 0.05, (120, 150))
+    image[50:58, 70:78] = 100
+    assert np.mean(sl.segment_image(image, 2, rng=seed) == (image == 100)) > 0.999
+
+
 @pytest.mark.parametrize("name", FORMATS)
 def test_every_format(name):
     truth = scene(60, 75)

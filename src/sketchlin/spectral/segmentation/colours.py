@@ -1,8 +1,11 @@
 """Pixels as colours on a common scale, and smaller copies of an image."""
 
+import math
+import operator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.types import Array
@@ -11,6 +14,11 @@ from sketchlin._operands import Operand
 # Brightness, red against green, and yellow against blue. Hue counts for more than brightness,
 # which shading changes within one surface.
 _OPPONENTS = np.array([[0.3, 0.6, 0.1], [1.5, -1.5, 0], [0.5, 0.5, -1]], np.float32)
+# The range of values is judged on a grid of pixels. A patch of it spans 1% of the image's side.
+_GRID_SIDE = 300
+_PATCH = 3
+# Values that more of the pixels reach are part of the picture, however scattered.
+_RARE_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -21,10 +29,15 @@ class ColourScale:
     low: float
     half_span: float
     opaque: float | None
+    #: The ends of the range, if specks lie beyond them.
+    limits: tuple[float, float] | None
 
     def colours(self, strip: Array) -> Array:
         """An h×W×C float32 array from h flattened rows: brightness first, any alpha last."""
         pixels = strip.reshape(-1, self.channels)
+        alpha = pixels[:, -1:]
+        if self.limits is not None:
+            pixels = pixels.clip(*self.limits)
         unit = np.empty(pixels.shape, np.float32)
         mixing = np.eye(self.channels, dtype=np.float32)
         if self.channels >= 3:
@@ -40,27 +53,52 @@ class ColourScale:
         colours: Array = unit @ mixing
         if self.opaque is not None:  # Colour that cannot be seen must not count.
             colours[:, -1] = 1
-            colours *= (pixels[:, -1:] / self.opaque).astype(np.float32)
+            colours *= (alpha / self.opaque).astype(np.float32)
         return colours.reshape(len(strip), -1, self.channels)
 
 
 def colour_scale(rows: Operand, channels: int, strip: int) -> ColourScale:
-    def extremes(block: Array) -> Array:
-        found = np.array([block.min(axis=0), -block.max(axis=0)]).reshape(2, -1, channels)
-        check_finite(found, "image")
-        least: Array = found.min(axis=1)
-        return least
+    step = math.ceil(math.sqrt(rows.shape[0] * rows.shape[1] / channels) / _GRID_SIDE)
 
-    found: Array = rows.fold(
-        lambda: np.full((2, channels), np.inf),
-        lambda least, block, _: np.minimum(least, extremes(block)),
-        lambda earlier, later: np.minimum(earlier, later),
-        rows=strip,
+    def survey(block: Array, start: int) -> tuple[Array, Array]:
+        extremes = np.array([block.min(axis=0), block.max(axis=0)]).reshape(2, -1, channels)
+        check_finite(extremes, "image")
+        grid = block.reshape(len(block), -1, channels)[-start % step :: step, ::step]
+        return np.array([extremes[0].min(axis=0), extremes[1].max(axis=0)]), grid.copy()
+
+    found = rows.fold(
+        list, lambda done, block, start: [*done, survey(block, start)], operator.add, rows=strip
     )
-    has_alpha = channels in (2, 4)
-    low, high = found[0, : channels - has_alpha].min(), -found[1, : channels - has_alpha].min()
-    opaque = float(np.abs(found[:, -1]).max() or 1) if has_alpha else None
-    return ColourScale(channels, float(low), float(high / 2 - low / 2) or 1.0, opaque)
+    extremes, grid = (np.concatenate(each) for each in zip(*found, strict=True))
+    visible = colour_channels(channels)
+    whole = float(extremes[:, :visible].min()), float(extremes[:, :visible].max())
+    low, high = without_specks(grid[..., :visible], *whole)
+    opaque = float(np.abs(extremes[:, -1]).max() or 1) if visible < channels else None
+    limits = None if (low, high) == whole else (low, high)
+    return ColourScale(channels, low, high / 2 - low / 2 or 1.0, opaque, limits)
+
+
+def colour_channels(channels: int) -> int:
+    """How many of an image's channels are not alpha."""
+    return 1 if channels < 3 else 3
+
+
+def without_specks(pixels: Array, low: float, high: float) -> tuple[float, float]:
+    """The range of h×w×C `pixels`, less either end that only specks reach and that lies far off.
+
+    Dead pixels and codes such as −999 would leave the picture no contrast. A small object fills a
+    patch, and thin strokes are many, so both count.
+    """
+    shares = _RARE_SHARE, 1 - _RARE_SHARE
+    least, most = map(float, np.quantile(pixels[::_PATCH, ::_PATCH], shares, method="nearest"))
+    if max(least - low, high - most) <= most - least:
+        return low, high
+    window = np.minimum(_PATCH, pixels.shape[:2])
+    darkest = sliding_window_view(pixels.min(axis=2), window).max(axis=(2, 3)).min()
+    brightest = sliding_window_view(pixels.max(axis=2), window).min(axis=(2, 3)).max()
+    least, most = min(least, float(darkest)), max(most, float(brightest))
+    span = most - least or math.inf  # On a plain ground, specks are all there is.
+    return least if least - low > span else low, most if high - most > span else high
 
 
 def shrink(colours: Array, factor: int) -> Array:
