@@ -42,3 +42,19 @@ def test_single_precision_entries_stored_as_double(rng, seed, landmarks, size, r
     assert F.dtype == "f8" and np.linalg.eigvalsh(exact - F @ F.T)[0] > -2e-3
     if size == 200 and landmarks != "uniform":
         assert np.abs(exact - F @ F.T).max() < 2e-3
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_components_that_rounding_hid_are_flagged_where_they_matter(rng, seed, dtype):
+    X, y = ridge_problem(rng, 2000)
+    y = y.astype(dtype)
+    offset = sl.nystrom(sl.KernelMatrix(X + 10, "polynomial"), 50, rng=seed)
+    with pytest.warns(sl.ConvergenceWarning, match="too coarse for K"):
+        offset.solve(y, shift=1e-3)
+    for points, shift in [(X + 10, 10), (X, 0.1)]:
+        single, double = (
+            sl.nystrom(sl.KernelMatrix(points.astype(each), "polynomial"), 50, rng=seed)
+            for each in ("f4", "f8")
+        )
+        found, exact = (a.factor @ (a.factor.T @ a.solve(y, shift=shift)) for a in (single, double))
+        assert np.linalg.norm(found - exact) < 1e-2 * np.linalg.norm(y)

@@ -75,6 +75,12 @@ class Kernel:
         with np.errstate(over="ignore", invalid="ignore"):
             return self._finished(row_squares(self._scaled(block)))
 
+    def most_rank(self, width: int) -> float:
+        """The number of features that the kernel has, for points of this many columns."""
+        if self.function == "polynomial":
+            return math.comb(width + self.degree - (not self.coef0), self.degree)
+        return width if self.function in ("linear", "cosine") else math.inf
+
     def _pairwise(self, points: Block, block: Block) -> Array:
         check_finite(block, "X")
         if not callable(self.function):

@@ -29,6 +29,8 @@ from sketchlin.kernels.functions import as_points, block_rows
 
 # Rounding a solution may move its product with the matrix by this share of b.
 _HARMLESS = 1e-3
+# Components lost to rounding may move it by this share. The bound on that is seldom reached.
+_HARMLESS_LOSS = 1e-2
 
 
 class _Deferred:
@@ -182,7 +184,8 @@ class NystromResult(Summarized):
         -------
         ndarray with the shape of `b`
             It is found in double precision. If the factor and `b` are single, so is the result,
-            with a `ConvergenceWarning` if that is too coarse to hold it.
+            with a `ConvergenceWarning` if that is too coarse to hold it. A single factor also
+            warns if its rounding hid components of K that may matter at this `shift`.
         """
         shift = check_real("shift", shift, include_low=True)
         right, is_vector = as_columns(b, "b"), is_one_row(b)
@@ -208,10 +211,37 @@ class NystromResult(Summarized):
             noise = max(len(values) * epsilon(values.dtype), epsilon(self.factor.dtype))
             kept = values > noise * values[0]
             x = U @ np.divide(coordinates, values, out=np.zeros_like(coordinates), where=kept)
-        if is_single(dtype := np.result_type(self.factor.dtype, right.dtype)):
-            _warn_if_too_coarse(x, B, values, shift, dtype)
-            x = x.astype(dtype)
+        if is_single(self.factor.dtype):
+            dtype = np.result_type(self.factor.dtype, right.dtype)
+            self._warn_if_too_coarse(x, B, shift, dtype)
+            x = x.astype(dtype, copy=False)
         return x[:, 0] if is_vector else x
+
+    def _warn_if_too_coarse(self, x: Rows, B: Rows, shift: float, dtype: DType) -> None:
+        """Single precision may have spoilt the factor, or may spoil x once that is `dtype`."""
+        values = self._gram_eigenpairs[0] * self._mean_diagonal
+        sizes, targets = (
+            np.asarray((abs(M).astype(float) ** 2).sum(axis=0)) ** 0.5 for M in (x, B)
+        )
+        # Where rounding cut the factor short, what it hid could explain up to the residual shift·x.
+        kernel, width = self._features.kernel, self._features.input_width
+        hidden = 0.0
+        if len(values) < min(self.factor.shape[1], kernel.most_rank(width) if kernel else width):
+            share = max(self.trace_error, epsilon(self.factor.dtype))
+            hidden = min(share * self._mean_diagonal * self._order, shift, *values[-1:])
+        # Rounding errs alike in all n directions of x, and the eigenvalues magnify some of them.
+        gain = epsilon(dtype) * float(np.linalg.norm(values)) / math.sqrt(len(x))
+        if (hidden * sizes > _HARMLESS_LOSS * targets).any():
+            warn_not_converged(
+                f"With shift={shift:g}, {self.factor.dtype} is too coarse for K: its rounding "
+                f"hides components beyond the first {len(values)}, which may matter. Pass a larger "
+                "shift, centre and scale the points, or give nystrom double precision."
+            )
+        elif (gain * sizes > _HARMLESS * targets).any():
+            warn_not_converged(
+                f"With shift={shift:g}, {dtype} is too coarse for the solution: its rounding shows "
+                "in products with the factor. Pass a larger shift, or b in double precision."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         # The factor itself, because the data behind it may be an open file.
@@ -229,17 +259,6 @@ class NystromResult(Summarized):
         if isinstance(vars(self)["factor"], np.ndarray):
             facts["trace_error"] = self.trace_error
         return facts
-
-
-def _warn_if_too_coarse(x: Rows, B: Rows, values: Array, shift: float, dtype: DType) -> None:
-    """Rounding errs alike in all n directions of x, and the eigenvalues magnify some of them."""
-    gain = epsilon(dtype) * float(np.linalg.norm(values)) / math.sqrt(len(x))
-    sizes, targets = (np.asarray((abs(M).astype(float) ** 2).sum(axis=0)) ** 0.5 for M in (x, B))
-    if (gain * sizes > _HARMLESS * targets).any():
-        warn_not_converged(
-            f"With shift={shift:g}, {dtype} is too coarse for the solution: its rounding shows in "
-            "products with the factor. Pass a larger shift, or b in double precision."
-        )
 
 
 def _left_vectors(
