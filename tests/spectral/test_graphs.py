@@ -100,14 +100,23 @@ def test_links_too_weak_to_resolve(rng, seed):
 
 
 def test_as_many_components_as_clusters(recwarn):
-    W, truth = cliques(300, 2, 40)
+    W, truth = cliques(300, 5, 40)
     assert same_partition(sl.spectral_clustering(W, 3, **GIVEN), truth) and not recwarn
+
+
+def test_a_linked_pair_that_takes_a_cluster_is_reported():
+    W, truth = cliques(300, 2, 40)
+    with pytest.warns(UserWarning, match="component of only 2 nodes"):
+        assert same_partition(sl.spectral_clustering(W, 3, **GIVEN), truth)
+    with pytest.warns(UserWarning, match="component of only 2 nodes"):
+        sl.spectral_embedding(W, 4, **GIVEN)
 
 
 @pytest.mark.parametrize("count", [4, 6, 9])
 def test_components_never_share_a_cluster(seed, count):
     W = scipy.linalg.block_diag(nx.to_numpy_array(nx.path_graph(300)), cliques(2, 3)[0])
-    labels = sl.spectral_clustering(W, count, rng=seed, **GIVEN)
+    with pytest.warns(UserWarning, match="only 2 nodes"):
+        labels = sl.spectral_clustering(W, count, rng=seed, **GIVEN)
     assert len(set(labels[:300])) == count - 2 and len(set(labels)) == count
     assert same_partition(labels[300:], np.array([0, 0, 1, 1, 1]))
 

@@ -104,6 +104,29 @@ def test_a_cluster_of_a_few_points_is_found_in_many_columns(rng, seed, sizes):
     assert agreement(X, truth, seed) == 1
 
 
+@pytest.mark.parametrize("container", [np.float32, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("width", "few"), [(2, 12), (2, 6), (70, 12)])
+def test_a_far_clump_is_the_cluster_that_the_rest_lack(rng, seed, container, width, few):
+    truth = np.repeat([0, 1, 2], [600, 600, few])
+    centres = np.pad([[0, 0], [30, 0], [0, 2000]], ((0, 0), (0, width - 2)))
+    X = centres[truth] + rng.standard_normal((len(truth), width))
+    assert agreement(container(np.vstack([X, coded(X, rng, 0.005, 1)])), truth, seed) == 1
+
+
+def test_a_clump_with_too_few_landmarks_for_its_links_is_found(rng, seed):
+    truth = np.repeat([0, 1, 2], [2000, 2000, 20])
+    X = 20 * np.eye(20)[truth] + rng.standard_normal((len(truth), 20))
+    assert agreement(X, truth, seed) == 1
+
+
+@pytest.mark.parametrize("groups", [3, 12])
+def test_a_far_clump_takes_no_cluster_from_points_that_have_more(rng, seed, groups):
+    truth = np.repeat(np.arange(groups + 1), [1200 // groups] * groups + [8])
+    X = 30 * np.eye(groups + 1)[truth] + rng.standard_normal((len(truth), groups + 1))
+    X[-8:] += 2000
+    assert len(set(sl.spectral_clustering(X, 2, rng=seed)[:-8])) == 2
+
+
 def test_more_landmarks_find_a_smaller_cluster(rng, seed):
     truth = np.repeat([0, 1], [5000, 25])
     X = rng.standard_normal((len(truth), 2)) + 10 * truth[:, None]

@@ -40,7 +40,8 @@ def spectral_clustering(
 
     It runs k-means on the coordinates that `spectral_embedding` describes. By default it reads a
     sample of `X`, then all of it once, and stores nothing for each point but its label. Strays
-    then take no cluster of their own: they get the label of the points nearest to them.
+    then get the label of the points nearest to them. A clump of them takes a cluster only if the
+    other points clearly have too few.
 
     Parameters
     ----------
@@ -49,9 +50,9 @@ def spectral_clustering(
     n_clusters : int
         From 1 to n. With landmarks, fewer labels are used if there are fewer distinct points.
     affinity : {"landmarks", "neighbors", "precomputed"}, default "landmarks"
-        As for `spectral_embedding`. A graph with isolated nodes, or with more connected components
-        than `n_clusters`, gets a warning. Isolated nodes then join the largest cluster, and so do
-        surplus components of under about 2% of the nodes; larger ones share a cluster.
+        As for `spectral_embedding`. A graph gets a warning if it has isolated nodes, more connected
+        components than `n_clusters`, or a tiny one that takes a cluster. Isolated nodes join the
+        largest cluster, and so do surplus components of under about 2% of the nodes.
     n_neighbors, size, gamma, rng, progress
         As for `spectral_embedding`. Raise `size` if clusters are thin, close together, or hold
         less than about a hundredth of the points.

@@ -63,7 +63,8 @@ class EmbeddingResult(Summarized):
         -------
         ndarray of shape (p, rank)
             For the fitted points, `embedding`; after "precomputed", to the solver's accuracy, and
-            zero where the eigenvalue is. A Dask array if `X` is one.
+            zero where the eigenvalue is; after "neighbors", all copies of a point get the row of
+            one of them. A Dask array if `X` is one.
         """
         landmarks, vectors, dtype = self._landmarks, self._vectors, self.eigenvalues.dtype
         links = landmarks or self._graph
@@ -118,8 +119,8 @@ def spectral_embedding(
     affinity : {"landmarks", "neighbors", "precomputed"}, default "landmarks"
         "neighbors" links each point to its exact nearest neighbours. It holds the points in memory
         and, beyond 10 columns, takes O(n² d) time. With it or "precomputed", each 1 − λ is found
-        to 0.1%. Isolated nodes, and more than ``rank + 1`` connected components, get a warning;
-        the isolated nodes, and then also components of under about 2%, lie at the origin.
+        to 0.1%. Isolated nodes, a tiny connected component, and more than ``rank + 1`` of them, get
+        a warning. Isolated nodes, and surplus components of under about 2%, lie at the origin.
     n_neighbors : int, default 15
         With "neighbors": how many other points each is linked to, less than n.
     size : int, optional

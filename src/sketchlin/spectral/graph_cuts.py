@@ -13,7 +13,7 @@ from sketchlin.lowrank.eigh import eigh
 from sketchlin.spectral.graph import check_laplacian_fits, checked_degrees, components, laplacian
 from sketchlin.spectral.neighbours import Neighbours, gather_neighbours
 from sketchlin.spectral.options import Linking
-from sketchlin.spectral.strays import largest_stray_group
+from sketchlin.spectral.strays import largest_stray_group, smallest_cluster
 
 # The tolerance is relative to each cut's cost, 1 − λ. Costs below this need not be told apart.
 _NEGLIGIBLE_COST = 1e-6
@@ -88,6 +88,12 @@ def _parts_to_cut(parts: Array, room: int, remedy: str) -> Array:
         large = sizes >= largest_stray_group(len(parts), room)
         if sizes[kept & large].sum() > sizes[kept & ~large].sum():
             kept &= large
+    tiny = sizes[kept & (sizes < smallest_cluster(len(parts), room, 1))]
+    if len(tiny) and 1 < kept.sum() <= room:
+        facts.append(
+            f"a connected component of only {tiny.min():,} nodes, which takes a cluster or a "
+            "coordinate of its own"
+        )
     if facts:
         left_out = int(sizes[~kept].sum())
         outcome = (

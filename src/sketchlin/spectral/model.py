@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from sketchlin._linalg.checks import check_finite, check_fits_in_memory, check_integer
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Block, Operand, as_operand, blocks
+from sketchlin._operands.passes import stack
 from sketchlin.kernels.distances import decay, typical_distance
 from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral import strays
@@ -30,6 +32,8 @@ _CLOUD_DIMENSION = 2.75
 _HUB_DIMENSION = 10
 # With sharp shares, a cut through a cloud costs more than this; a cheaper one runs along a gap.
 _GAP_COST = 1e-3
+# So many cuts beyond those asked for show whether there are more clusters than that.
+_FURTHER_CUTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,20 +73,43 @@ def fit_landmarks(
         return LandmarkModel(cover.landmarks, *cut_vectors(graph, count), graph, cover.is_exact)
     least = strays.smallest_cluster(len(drawn), count + 1, size / usual)
     most = strays.largest_stray_group(len(drawn), count + 1)
+    clumps: list[strays.Clump] = []
     for _ in range(_ROUNDS):
         cover, is_thinned = Cover.of(sample, size, None, generator), sample.shape[0] > size
-        if not cover.can_spare(flagged := strays.detached(cover, least, most), count):
+        flagged, found = strays.detached(cover, least, most)
+        if not cover.can_spare(flagged, count):
             break
-        cover = cover.without(flagged)
+        cover, clumps = cover.without(flagged), clumps + found
         sample = cover.sample
         if not is_thinned or flagged.mean() <= _MOST_WASTE:
             break
-    return _cut_without_strays(cover, count, least, most, tolerance)
+    model, found = _cut_without_strays(cover, count, least, most, tolerance)
+    return _with_clumps(model, clumps + found) if clumps or found else model
+
+
+def _with_clumps(model: LandmarkModel, clumps: list[strays.Clump]) -> LandmarkModel:
+    """Let the largest clumps be clusters after all, where the other points have too few."""
+    count = len(model.eigenvalues)
+    costs = 1 - cut_vectors(model.graph, count + _FURTHER_CUTS)[0]
+    missing = strays.missing_clusters(costs, count)
+    # A cut that only weak links cross is clear, however many others there are.
+    if not 0 < missing <= len(clumps) or costs[count - 1] < 10 * _WEAK_LINKS:
+        return model
+    clumps = sorted(clumps, key=lambda clump: -clump.masses.sum())[:missing]
+    landmarks = replace(
+        model.landmarks,
+        points=stack([model.landmarks.points, *(clump.points for clump in clumps)]),
+        masses=np.concatenate([model.landmarks.masses, *(clump.masses for clump in clumps)]),
+    )
+    graph = scipy.linalg.block_diag(model.graph, *(_even_links(clump.masses) for clump in clumps))
+    return LandmarkModel(landmarks, *cut_vectors(graph, count), graph, model.holds_every_point)
 
 
 def _cut_without_strays(
     cover: Cover, count: int, least: float, most: float, tolerance: float
-) -> LandmarkModel:
+) -> tuple[LandmarkModel, list[strays.Clump]]:
+    """Leave out the strays that only a cut reveals, and list the clumps among them."""
+
     def cut(breadth: int | None) -> LandmarkModel:
         landmarks = replace(cover.landmarks, breadth=breadth)
         graph = _shared_neighbours(landmarks, cover, most, tolerance)
@@ -95,14 +122,17 @@ def _cut_without_strays(
         model = cut(None)
         has_crumbs = strays.singled_out(model.vectors, cover.landmarks.masses, most, most).any()
         if model.eigenvalues.min(initial=1) > 1 - _GAP_COST and not has_crumbs:
-            return model
-    for _ in range(_ROUNDS):
-        model = cut(breadth)
+            return model, []
+    model, clumps = cut(breadth), []
+    for _ in range(_ROUNDS - 1):
         flagged = strays.singled_out(model.vectors, cover.landmarks.masses, least, most)
         if not cover.can_spare(flagged, count):
             break
+        apart = strays.detached(cover, most, most)[1]
+        clumps += [clump for clump in apart if flagged[clump.members].all()]
         cover = cover.without(flagged)
-    return model
+        model = cut(breadth)
+    return model, clumps
 
 
 def _breadth(cover: Cover, clusters: int) -> int | None:
@@ -142,6 +172,11 @@ def _shared_neighbours(landmarks: Landmarks, cover: Cover, most: float, toleranc
     graph = sample.sum_arrays(links, rows=max(size, block_rows(sample, size)))
     # Weak links between all landmarks order the cuts among parts that share no point.
     unit = (typical_distance(landmarks.points[:64]) / landmarks.length) ** 2
-    weak = np.outer(landmarks.masses, landmarks.masses) / landmarks.masses.sum()
-    graph += _WEAK_LINKS * weak / (1 + cover.squares / unit)
+    graph += _WEAK_LINKS * _even_links(landmarks.masses) / (1 + cover.squares / unit)
     return graph
+
+
+def _even_links(masses: Array) -> Array:
+    """The graph with these degrees in which all points are linked alike."""
+    links: Array = np.outer(masses, masses) / masses.sum()
+    return links

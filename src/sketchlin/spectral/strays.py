@@ -3,6 +3,8 @@
 A normalised cut that takes off such points costs nothing, however few they are.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
@@ -28,6 +30,10 @@ _FEW = 6
 # is wide, or is twice as wide with its landmarks this many times as far apart.
 _REMOTE = 10.0
 _SCATTERED = 4.0
+# A cut is arbitrary if one that was not asked for costs less than this many times as much, as
+# through a round cloud. It is clear if the next one costs this many times as much.
+_ARBITRARY = 2.0
+_CLEAR = 10.0
 
 
 def largest_stray_group(n: float, clusters: int) -> float:
@@ -40,8 +46,18 @@ def smallest_cluster(n: float, clusters: int, zoom: float) -> float:
     return min(max(_HANDFUL, _SMALL_SHARE * n / max(zoom, 1)), largest_stray_group(n, clusters))
 
 
-def detached(cover: Cover, least: float, most: float) -> Array:
-    """Flag the landmarks in small groups that a gap separates from the others.
+@dataclass(frozen=True, eq=False)
+class Clump:
+    """The landmarks of strays that lie close together and hold no code, as a cluster's do."""
+
+    #: Their places in the cover where they were found.
+    members: Array
+    points: Block
+    masses: Array
+
+
+def detached(cover: Cover, least: float, most: float) -> tuple[Array, list[Clump]]:
+    """Flag the landmarks in small groups that a gap separates from the others; list their clumps.
 
     Groups with a mass below `least` are flagged, and up to `most` those unlike the rest: remote,
     scattered, or one repeated point, as empty rows are. Larger ones must hold a code.
@@ -52,25 +68,45 @@ def detached(cover: Cover, least: float, most: float) -> Array:
     parts = connected_components(scipy.sparse.csr_array(linked), directed=False)[1]
     weights = np.bincount(parts, masses)
     flagged, is_large = weights < least, weights >= max(most, _CODED_SHARE * masses.sum())
-    doubtful, bulk = np.flatnonzero(~flagged & ~is_large), np.flatnonzero(is_large[parts])
-    if not is_large.any():  # Many clusters, and all of them small.
-        bulk = np.flatnonzero((weights >= most)[parts])
-    if len(doubtful) and len(bulk):
-        # Distances between clusters count, unless one cluster is most of the data.
-        width = _median(_median(squares[np.ix_(bulk, bulk)], masses[bulk]), masses[bulk])
-        spacing = _median(ordered[bulk, 1], masses[bulk])
-        for part in doubtful:
-            members = np.flatnonzero(parts == part)
-            gaps = squares[np.ix_(members, bulk)].min(axis=0)
-            is_remote = gaps.min() > _REMOTE**2 * width
-            if weights[part] < most:
-                is_thin = np.median(ordered[members, 1]) > _SCATTERED**2 * spacing
-                is_scattered = is_thin and np.median(squares[np.ix_(members, members)]) > 4 * width
-                flagged[part] = is_remote or is_scattered or len(members) == 1
-            elif is_remote:
-                flagged[part] = _is_coded(landmarks.points, members, bulk[gaps.argmin()])
-    strays: Array = flagged[parts]
-    return strays
+    doubtful = np.flatnonzero((weights >= min(least, _HANDFUL)) & ~is_large)
+    # With many clusters, all of them may be small.
+    bulk = np.flatnonzero((is_large if is_large.any() else weights >= most)[parts])
+    if not len(doubtful) or not len(bulk):
+        return flagged[parts], []
+    # Distances between clusters count, unless one cluster is most of the data.
+    width = _median(_median(squares[np.ix_(bulk, bulk)], masses[bulk]), masses[bulk])
+    spacing = _median(ordered[bulk, 1], masses[bulk])
+    clumps = []
+    for part in doubtful:
+        members = np.flatnonzero(parts == part)
+        gaps = squares[np.ix_(members, bulk)].min(axis=0)
+        is_remote, neighbour = gaps.min() > _REMOTE**2 * width, bulk[gaps.argmin()]
+        if weights[part] >= most:
+            flagged[part] = is_remote and _is_coded(landmarks.points, members, neighbour)
+            continue
+        is_wide = np.median(squares[np.ix_(members, members)]) > 4 * width
+        is_thin = np.median(ordered[members, 1]) > _SCATTERED**2 * spacing
+        flagged[part] |= is_remote or (is_wide and is_thin) or len(members) == 1
+        if flagged[part] and not is_wide and _rows_vary(cover, members, neighbour):
+            clumps.append(Clump(members, landmarks.points[members], masses[members]))
+    return flagged[parts], clumps
+
+
+def _rows_vary(cover: Cover, members: Array, neighbour: int) -> bool:
+    """Whether the rows in these cells differ even in the column that sets them farthest off."""
+    rows = to_dense(cover.sample[np.flatnonzero(np.isin(cover.cells, members))[:16]])
+    offsets = abs(rows[0] - to_dense(cover.landmarks.points[[neighbour]])[0])
+    return bool(np.ptp(rows[:, offsets.argmax()]) > 0)
+
+
+def missing_clusters(costs: Array, asked: int) -> int:
+    """How many of the `asked` cuts are arbitrary, if all before them are clear; otherwise 0.
+
+    `costs` ascend, and go on beyond those that were asked for.
+    """
+    clear = int(np.flatnonzero(costs[1:] > _CLEAR * costs[:-1]).max(initial=-1)) + 1
+    is_short = clear < asked < len(costs) and costs[asked] < _ARBITRARY * costs[clear]
+    return asked - clear if is_short else 0
 
 
 def _is_coded(points: Block, members: Array, neighbour: int) -> bool:
