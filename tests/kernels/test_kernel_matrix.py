@@ -138,3 +138,15 @@ def test_a_kernel_may_overwrite_its_arguments(container, rng, seed):
             result.transform(given) @ result.factor.T, 6 * X @ X.T, atol=1e-9
         )
     np.testing.assert_array_equal(scipy.sparse.csr_array(given).toarray(), X)
+
+
+def test_the_diagonal_costs_few_entries_a_point(rng):
+    X, entries = rng.standard_normal((2000, 3)), []
+
+    def kernel(A, B):
+        entries.append(len(A) * len(B))
+        return A @ B.T
+
+    diagonal = sl.KernelMatrix(X, kernel)._as_operand().diagonal()
+    np.testing.assert_allclose(diagonal, (X**2).sum(axis=1))
+    assert sum(entries) < 50 * len(X)

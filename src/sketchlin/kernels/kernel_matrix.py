@@ -119,6 +119,13 @@ class KernelOperand(Operand):
     def take_rows(self, indices: Array) -> Array:
         return self._rows_of(self.points.take_rows(indices))
 
+    def diagonal(self) -> Array:
+        kernel = self.kernel
+        entries = self.points.map_rows(
+            lambda block, _, out: np.copyto(out, kernel.diagonal(block)), None, self.dtype
+        )
+        return np.asarray(entries)
+
     def adjoint(self) -> Operand:
         return self
 
