@@ -99,6 +99,22 @@ def test_links_too_weak_to_resolve(rng, seed):
     assert same_partition(sl.spectral_clustering(K, 4, rng=seed, **GIVEN), truth)
 
 
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array, da.from_array])
+def test_a_node_of_tiny_degree_lies_by_its_neighbours(rng, seed, container):
+    X = np.vstack([[[12, 0], [-6, 0], [-15, 0]], rng.random((200, 2)) * [3, 1]])
+    W = np.exp(-cdist(X, X, "sqeuclidean")) * (1 - np.eye(len(X)))
+    result = sl.spectral_embedding(container(W), 2, rng=seed, **GIVEN)
+    E = np.asarray(result.embedding)
+    np.testing.assert_allclose(W @ E / W.sum(axis=1)[:, None], E * result.eigenvalues, atol=0.01)
+    assert abs(E).max() < 100
+
+
+def test_more_weakly_linked_pieces_than_clusters_are_reported(seed):
+    with pytest.warns(UserWarning, match="more than 2 pieces") as caught:
+        sl.spectral_clustering(cliques(20, 30, 40)[0] + 1e-30, 2, rng=seed, **GIVEN)
+    assert caught[0].filename == __file__
+
+
 def test_as_many_components_as_clusters(recwarn):
     W, truth = cliques(300, 5, 40)
     assert same_partition(sl.spectral_clustering(W, 3, **GIVEN), truth) and not recwarn

@@ -4,11 +4,16 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import lsqr
 
 from sketchlin._linalg.checks import check_fits_in_memory
 from sketchlin._linalg.small import descending_eigh
-from sketchlin._linalg.types import Array
+from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import Operand
+from sketchlin._operands.blocks import cast
+from sketchlin._solvers.accuracy import PROMISED_FLOOR
+from sketchlin.kernels.distances import divide_rows
 from sketchlin.lowrank.eigh import eigh
 from sketchlin.spectral.graph import check_laplacian_fits, checked_degrees, components, laplacian
 from sketchlin.spectral.neighbours import Neighbours, gather_neighbours
@@ -19,6 +24,8 @@ from sketchlin.spectral.strays import largest_stray_group, smallest_cluster
 _NEGLIGIBLE_COST = 1e-6
 # The solver holds about this many vectors for each one that is wanted.
 _VECTOR_COPIES = 8
+# A degree under this share of the mean magnifies the error of an entry under this size too much.
+_FAINT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +70,53 @@ def cut_graph(
     if len(values) < count:
         matrix = laplacian(graph, degrees, _NEGLIGIBLE_COST)
         costs, found = eigh(matrix, count + 1, which="smallest", tol=tol, rng=generator)
+        if count + 1 < np.count_nonzero(degrees):
+            _warn_if_in_pieces(matrix, costs, tol, generator)
         roots = np.sqrt(shares)[:, None]
         known = np.column_stack([roots, roots * vectors])
         more_values, found = _beyond(known, 1 + _NEGLIGIBLE_COST - costs.astype("f8"), found)
         np.divide(found, roots, out=found, where=roots > 0)
+        _place_faint_nodes(graph, degrees, shares, more_values, found)
         values, vectors = np.append(values, more_values), np.hstack([vectors, found])
     vectors[parts < 0] = 0
     return GraphCuts(np.minimum(values, 1), vectors, parts, neighbours)
+
+
+def _warn_if_in_pieces(
+    matrix: Operand, costs: Array, tol: float, generator: np.random.Generator
+) -> None:
+    """If the cuts that were found cost nothing, and nor does the next, rounding chose them."""
+    free, count = _NEGLIGIBLE_COST + 2 * PROMISED_FLOOR * epsilon(matrix.dtype), len(costs)
+    if costs[-1] > free:
+        return
+    if eigh(matrix, count + 1, which="smallest", tol=tol, rng=generator).eigenvalues[-1] <= free:
+        warnings.warn(
+            f"The graph falls into more than {count} pieces whose links are too weak to count, so "
+            "the result is arbitrary. Scale the features, or widen the kernel.",
+            stacklevel=4,
+        )
+
+
+def _place_faint_nodes(
+    graph: Operand, degrees: Array, shares: Array, values: Array, vectors: Array
+) -> None:
+    """An outlier's entry is the solver's error over the root of a tiny degree. Solve for it anew.
+
+    Its own row of W v = λ D v gives it from the entries of its neighbours.
+    """
+    faint = np.flatnonzero((shares > 0) & (shares < _FAINT / len(shares)))
+    if not len(faint):
+        return
+    shape, remedy = (3, len(faint), graph.row_entries), "drop them, or widen the kernel"
+    check_fits_in_memory("Placing the nodes of tiny degree", shape, degrees.dtype, remedy)
+    steps = divide_rows(cast(graph.take_rows(faint), degrees.dtype), degrees[faint])
+    for value, vector in zip(values, vectors.T, strict=True):
+        lost = np.flatnonzero(abs(vector[faint]) * np.sqrt(shares[faint]) < _FAINT)
+        if len(lost):
+            nodes, rows = faint[lost], steps[lost]
+            vector[nodes] = 0
+            system = value * scipy.sparse.eye_array(len(nodes)) - rows[:, nodes]
+            vector[nodes] = lsqr(system, rows @ vector, atol=1e-12, btol=1e-12, iter_lim=1000)[0]
 
 
 def _parts_to_cut(parts: Array, room: int, remedy: str) -> Array:
