@@ -57,6 +57,7 @@ HARD = {
     "scalar log": (EVEN, math.log),
     "inverse": (EVEN, np.reciprocal),
     "inverse with a hidden eigenvalue": (np.r_[1e-5, 0.1 + EVEN[1:]], np.reciprocal),
+    "inverse with one in a gap": (np.r_[1e-5, -1 - EVEN[::3], 1 + EVEN[1401:]], np.reciprocal),
     "negative definite": (-EVEN, lambda x: np.log(-x)),
     "exp with outliers": (np.r_[30, 29, np.linspace(-5, 5, N - 2)], np.exp),
     "sqrt of low rank": (np.r_[1.0:9, np.zeros(N - 8)], np.sqrt),

@@ -64,6 +64,8 @@ class FunctionForms(Forms):
                 self._check_constant_vector()
             if allowed is None:
                 self.ends = self._enclosure(run, hull)
+                if self._may_hide_a_pole(run):
+                    continue
             if (rules := self._bounded(run, hull)) and self._suffice(rules, allowed):
                 if allowed is not None:  # The first run also had to enclose the spectrum.
                     self.cost = self.steps
@@ -133,6 +135,11 @@ class FunctionForms(Forms):
             points = node + side * np.sort(offsets[offsets >= norm * RESOLUTION / 2])
             ends.append(points[np.argmax(run.weight_beyond(points) < _LEAST_WEIGHT)])
         return np.array(ends)
+
+    def _may_hide_a_pole(self, run: Tridiagonals) -> bool:
+        """Whether f is infinite at zero, and an eigenvalue could be there: also in a gap."""
+        weight = run.weight_beyond(np.array([self.f.blur]))[0]
+        return not (weight < _LEAST_WEIGHT or self._is_finite(0.0))
 
     def _bounded(self, run: Tridiagonals, hull: Array) -> Rules | None:
         """Gauss's rules and their errors; None while f may be infinite on the spectrum."""

@@ -84,7 +84,7 @@ class Tridiagonals:
         return Tridiagonals(np.hstack([self.diagonal, last]), beside, self.masses).gauss()
 
     def weight_beyond(self, points: Array) -> Array:
-        """The most that all rows together can weigh at or past each point outside the hull.
+        """The most that all rows together can weigh at each point, and past it outside the hull.
 
         It is the mass over the sum of squares of the orthonormal polynomials (Christoffel).
         """
