@@ -19,15 +19,15 @@ DRIVER = importlib.import_module("sketchlin.lstsq.driver")
         ((500, 20), {}, ["exact", "gram"]),
         ((10**6, 50), {}, ["gram"]),
         ((3000, 2000), {}, ["gram"]),
-        ((100_000, 2000), {}, ["sketch", "sketch", "gram"]),
+        ((100_000, 2000), {}, ["single", "sketch", "sketch", "gram"]),
         ((100_000, 2000), {"nonzeros": 10**6}, ["gram"]),
         ((100_000, 2000), {"source": "operator"}, ["gram"]),
-        ((100_000, 2000), {"source": "storage"}, ["gram"]),
+        ((100_000, 2000), {"source": "storage"}, ["single", "gram"]),
     ],
 )
 def test_the_plan(shape, facts, methods):
     problem = Problem(shape, np.dtype("f8"), shape[1], 1e-16, **facts)
-    assert [attempt.method for attempt in plan(problem, 1)] == methods
+    assert ["single" if each.is_single else each.method for each in plan(problem, 1)] == methods
 
 
 def solve_by(attempts, A, b, seed, monkeypatch):
@@ -55,6 +55,18 @@ def test_a_sketch_that_distorts_is_drawn_again(rng, seed, monkeypatch):
     result, count = solve_by(attempts, A, b, seed, monkeypatch)
     assert (count, result.converged) == (2, True)
     assert backward_error(A, b, result.x) < 1e-15
+
+
+@pytest.mark.parametrize(
+    ("condition", "unit", "needed"), [(10, 1, 1), (1e6, 1, 2), (10, 1e25, 2), (10, 1e-60, 2)]
+)
+def test_single_precision_is_used_only_where_it_suffices(condition, unit, needed, monkeypatch):
+    A, b = conditioned(np.random.default_rng(0), 400, 20, condition, 1)
+    units = np.r_[unit, np.ones(19)]
+    attempts = [Attempt("gram", is_single=True), Attempt("gram")]
+    result, count = solve_by(attempts, A * units, b, 0, monkeypatch)
+    assert (count, result.rank) == (needed, 20)
+    assert backward_error(A, b, result.x * units) < 1e-15
 
 
 def test_a_miss_is_never_silent(rng, monkeypatch):

@@ -1,4 +1,4 @@
-"""The three ways to solve a problem. Each may fall short, and leave it to the next."""
+"""The ways to solve a problem. Each may fall short, and leave it to the next."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.small import adjoint
-from sketchlin._linalg.types import Array, DType, epsilon
+from sketchlin._linalg.types import Array, DType, epsilon, single_dtype
 from sketchlin._operands import as_operand
 from sketchlin._operands.views.rescaled import is_moderate
 from sketchlin.lstsq.equations import Equations, Tall, Wide
@@ -15,9 +15,11 @@ from sketchlin.lstsq.plan import Attempt, steps_for
 from sketchlin.lstsq.preconditioner import (
     MOST_MAGNIFIED,
     Directions,
+    Split,
     keeps_null_space,
     least_norm_preconditioner,
     split_directions,
+    split_gram,
 )
 from sketchlin.lstsq.refinement import Preconditioner, refine
 from sketchlin.lstsq.ridged import Ridged
@@ -25,6 +27,8 @@ from sketchlin.sketches.projections.products import shorten_columns_in_double
 from sketchlin.sketches.projections.sparse import SparseProjection
 
 _MOST_GRAM_STEPS = 30
+# Measuring more faint directions than this would cost what single precision saved.
+_MOST_FAINT_SHARE = 0.1
 
 
 class OutOfRange(Exception):
@@ -66,7 +70,9 @@ class Outcome:
 def make(attempt: Attempt, task: Task) -> Outcome | None:
     if attempt.method == "exact":
         return _by_lapack(task)
-    return _by_gram(task) if attempt.method == "gram" else _by_sketch(task, attempt)
+    if attempt.method == "sketch":
+        return _by_sketch(task, attempt)
+    return _by_single_gram(task) if attempt.is_single else _by_gram(task)
 
 
 def _by_lapack(task: Task) -> Outcome | None:
@@ -91,9 +97,25 @@ def _by_lapack(task: Task) -> Outcome | None:
 
 
 def _by_gram(task: Task) -> Outcome:
-    found = _directions(task, task.T)
-    by, is_least = _preconditioner(found, task.T, _MOST_GRAM_STEPS)
-    return _refined(task, task.equations(), by, is_least)
+    found = split_directions(task.T, _split(task, task.T), task.stored, task.generator)
+    return _refined(task, task.equations(), *_preconditioner(found, _MOST_GRAM_STEPS))
+
+
+def _by_single_gram(task: Task) -> Outcome | None:
+    """Gives up if single precision leaves many directions faint. A few rows foretell that."""
+    T, single, d = task.T, single_dtype(task.T.dtype), task.T.operand.shape[1]
+    for part in Ridged(as_operand(T.operand.read(0, 2 * d)), T.ridge), T:
+        squares = (gram := part.gram(single)).diagonal().real
+        if not (squares.any() and is_moderate(squares[squares != 0], single).all()):
+            return None
+        first = split_gram(gram, single)
+        if first.faint.shape[1] > _MOST_FAINT_SHARE * d:
+            return None
+    found = split_directions(T, first, task.stored, task.generator)
+    if not squares.all() and not keeps_null_space(T, found, task.generator):
+        return None
+    outcome = _refined(task, task.equations(), *_preconditioner(found, _MOST_GRAM_STEPS))
+    return None if outcome.shortfall else outcome
 
 
 def _by_sketch(task: Task, attempt: Attempt) -> Outcome | None:
@@ -103,32 +125,30 @@ def _by_sketch(task: Task, attempt: Attempt) -> Outcome | None:
     sketch = Ridged(as_operand(shorten_columns_in_double(S, task.T.operand)), task.T.ridge)
     # Each entry of the sketch is a long sum.
     added = epsilon(sketch.dtype) * math.sqrt(attempt.nonzeros * n / size) / 2
-    found = _directions(task, sketch, added)
+    found = split_directions(sketch, _split(task, sketch), task.stored, task.generator, added)
     if not keeps_null_space(task.T, found, task.generator):
         return None
-    most_steps = round(1.5 * steps_for(-math.log10(task.eps), d, size)) + 8
-    by, is_least = _preconditioner(found, sketch, most_steps)
+    by, is_least = _preconditioner(
+        found, round(1.5 * steps_for(-math.log10(task.eps), d, size)) + 8
+    )
     equations = task.equations()
     if not task.is_wide:  # The sketched problem's solution is within about ‖r‖ already.
         sketched = Tall(sketch, shorten_columns_in_double(S, as_operand(task.B)))
         refine(sketched, by, task.eps, tol=0.1)
         equations.advance(sketched.x)
-    outcome = _refined(task, equations, replace(by, distortion=1.0), is_least)
+    outcome = _refined(task, equations, replace(by, is_rough=True), is_least)
     return None if outcome.shortfall else outcome
 
 
-def _directions(task: Task, T: Ridged, added: float = 0.0) -> Directions:
-    with np.errstate(all="ignore"):
-        gram = T.gram()
-    task.check_range(gram.diagonal())
-    return split_directions(T, gram, task.stored, task.generator, added)
+def _split(task: Task, T: Ridged) -> Split:
+    task.check_range((gram := T.gram()).diagonal())
+    return split_gram(gram, T.operand.finest_dtype)
 
 
-def _preconditioner(found: Directions, T: Ridged, most_steps: int) -> tuple[Preconditioner, bool]:
+def _preconditioner(found: Directions, most_steps: int) -> tuple[Preconditioner, bool]:
     P, is_least = least_norm_preconditioner(found)
     reach = np.linalg.norm(found.norms[:, None] * P, axis=0)
-    distortion = min(1.0, 8 * epsilon(T.operand.finest_dtype) * float(reach @ reach))
-    return Preconditioner(P, found.norms, reach, distortion, most_steps), is_least
+    return Preconditioner(P, found.norms, reach, most_steps), is_least
 
 
 def _refined(task: Task, equations: Equations, by: Preconditioner, is_least: bool) -> Outcome:

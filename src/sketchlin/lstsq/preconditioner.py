@@ -4,7 +4,9 @@ All is judged on columns scaled to unit length, so that their units change neith
 accuracy.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +14,7 @@ import scipy.linalg
 from sketchlin._linalg.rounding import direction_floor
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.thin import THIN
+from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, DType, epsilon
 from sketchlin.lstsq.ridged import Ridged
 
@@ -21,6 +24,15 @@ _LEAST_NORM = 1e-130
 # wide gap to the next singular value tells it from the end of a steep spectrum.
 MOST_MAGNIFIED, _GAP = 256, 1e6
 _PROBES = 4
+
+
+class Split(NamedTuple):
+    """What a Gram matrix shows of T, with its columns divided by `norms`."""
+
+    norms: Array
+    #: Columns that T takes to orthonormal ones, and an orthonormal basis of what they leave.
+    resolved: Array
+    faint: Array
 
 
 @dataclass(frozen=True)
@@ -37,21 +49,47 @@ class Directions:
     noise: float
 
 
+def split_gram(gram: Array, precision: DType) -> Split:
+    """Factor TᴴT by pivoted Cholesky, as far as products in `precision` allow. Overwrites it."""
+    norms = np.maximum(np.sqrt(gram.diagonal().real), _LEAST_NORM)
+    gram /= norms
+    gram /= norms[:, None]
+    resolution = _resolution(precision)
+    pstrf, trtri = scipy.linalg.get_lapack_funcs(("pstrf", "trtri"), (gram,))
+    is_present = gram.diagonal().real > resolution
+    if not is_present.any():
+        return Split(norms, gram[:, :0], gram[:, :0])
+    # SciPy has its own BLAS, whose threads fight NumPy's for longer than a small factor takes.
+    with single_threaded_blas() if len(gram) <= 2048 else nullcontext():
+        R, order, rank, _ = pstrf(gram, tol=resolution)
+        inverse = np.triu(trtri(R[:rank, :rank])[0])
+    # A pivot may be far above the singular value that it stands for. The inverse shows that.
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_resolved = np.vecdot(inverse.T, inverse.T).real * resolution < 1
+    rank = int(np.cumprod(is_resolved).sum())
+    taken, left = order[:rank] - 1, order[rank:] - 1
+    left = left[is_present[left]]
+    P = np.zeros((len(gram), rank), gram.dtype)
+    P[taken] = inverse[:rank, :rank]
+    W = -P @ (adjoint(P) @ gram[:, left])
+    W[left, np.arange(len(left))] = 1
+    return Split(norms, P, np.linalg.qr(W)[0])
+
+
+def _resolution(precision: DType) -> float:
+    """A Gram matrix's rounding, even that of long sums of equal terms, is under this share."""
+    return float(epsilon(precision) ** (2 / 3))
+
+
 def split_directions(
-    T: Ridged, gram: Array, stored: DType, generator: np.random.Generator, added: float = 0.0
+    T: Ridged, first: Split, stored: DType, generator: np.random.Generator, added: float = 0.0
 ) -> Directions:
-    """Factor TᴴT, which is overwritten, as far as its digits go; measure the rest on T itself.
+    """Measure on T itself the directions that were too faint for its Gram matrix.
 
     What the rounding of entries to `stored`, and an `added` noise, could explain is null.
     """
-    eps = epsilon(T.operand.finest_dtype)
-    # A Gram matrix's rounding, even that of long sums of equal terms, is well under this share.
-    resolution = eps ** (2 / 3)
-    norms = np.maximum(np.sqrt(gram.diagonal().real), _LEAST_NORM)
-    units = 1 / norms[:, None]
-    gram *= units
-    gram *= units.T
-    P, W = _split_gram(gram, resolution)
+    (norms, P, W), units = first, 1 / first.norms[:, None]
+    eps, resolution = epsilon(T.operand.finest_dtype), _resolution(T.operand.finest_dtype)
 
     def overlap_with_p(V: Array) -> Array:
         overlap: Array = adjoint(P) @ (units * T.gram_times(units * V))
@@ -81,27 +119,6 @@ def split_directions(
         P, W = np.hstack([P, W[:, is_real] / sizes[is_real]]), W[:, ~is_real]
         idle_overlap, is_probed = np.inf if is_probed or is_real.any() else size, False
     return Directions(norms, P, W, floor, noise)
-
-
-def _split_gram(gram: Array, resolution: float) -> tuple[Array, Array]:
-    """By pivoted Cholesky: the directions that are resolved, and a basis of what they leave."""
-    pstrf, trtri = scipy.linalg.get_lapack_funcs(("pstrf", "trtri"), (gram,))
-    is_present = gram.diagonal().real > resolution
-    if not is_present.any():
-        return np.zeros((len(gram), 0), gram.dtype), np.zeros((len(gram), 0), gram.dtype)
-    R, order, rank, _ = pstrf(gram, tol=resolution)
-    inverse = np.triu(trtri(R[:rank, :rank])[0])
-    # A pivot may be far above the singular value that it stands for. The inverse shows that.
-    with np.errstate(over="ignore", invalid="ignore"):
-        is_resolved = np.vecdot(inverse.T, inverse.T).real * resolution < 1
-    rank = int(np.cumprod(is_resolved).sum())
-    taken, left = order[:rank] - 1, order[rank:] - 1
-    left = left[is_present[left]]
-    P = np.zeros((len(gram), rank), gram.dtype)
-    P[taken] = inverse[:rank, :rank]
-    W = -P @ (adjoint(P) @ gram[:, left])
-    W[left, np.arange(len(left))] = 1
-    return P, np.linalg.qr(W)[0]
 
 
 def keeps_null_space(T: Ridged, found: Directions, generator: np.random.Generator) -> bool:

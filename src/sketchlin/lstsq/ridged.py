@@ -20,9 +20,10 @@ class Ridged:
     def dtype(self) -> DType:
         return double_dtype(self.operand.dtype)
 
-    def gram(self) -> Array:
-        """TᴴT."""
-        gram = np.array(self.operand.gram(self.dtype), self.dtype, copy=None)
+    def gram(self, precision: DType | None = None) -> Array:
+        """TᴴT, from products in a lower `precision` if one is given. It may not be finite."""
+        with np.errstate(all="ignore"):
+            gram = np.asarray(self.operand.gram(precision or self.dtype), self.dtype)
         gram[np.diag_indices_from(gram)] += self.ridge
         return gram
 
