@@ -71,6 +71,6 @@ def _sketch_cost(problem: Problem, size: int, right_sides: int) -> float:
 
 
 def _pass_cost(problem: Problem, right_sides: int) -> float:
-    """The model counts the packing of each block, which products this thin mostly avoid."""
+    """The model counts the packing of each block, which products this thin avoid."""
     cost = costs.step(problem, right_sides, problem.dtype)
-    return cost if problem.has_dear_passes or right_sides > THIN else cost / 3
+    return cost if problem.has_dear_passes or right_sides > THIN else cost / 2
