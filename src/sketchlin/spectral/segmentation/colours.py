@@ -37,7 +37,7 @@ class ColourScale:
         pixels = strip.reshape(-1, self.channels)
         alpha = pixels[:, -1:]
         if self.limits is not None:
-            pixels = pixels.clip(*self.limits)
+            pixels = _filled(pixels, *self.limits)
         unit = np.empty(pixels.shape, np.float32)
         mixing = np.eye(self.channels, dtype=np.float32)
         if self.channels >= 3:
@@ -55,6 +55,15 @@ class ColourScale:
             colours[:, -1] = 1
             colours *= (alpha / self.opaque).astype(np.float32)
         return colours.reshape(len(strip), -1, self.channels)
+
+
+def _filled(pixels: Array, low: float, high: float) -> Array:
+    """Clip a run of pixels to the limits; one far beyond them repeats the one before it."""
+    values = pixels[:, : colour_channels(pixels.shape[1])]
+    is_far = (abs(values - values.clip(low, high)) > high - low).any(axis=1)
+    sources = np.maximum.accumulate(np.where(is_far, 0, np.arange(len(pixels))))
+    filled: Array = pixels[sources].clip(low, high)
+    return filled
 
 
 def colour_scale(rows: Operand, channels: int, strip: int) -> ColourScale:
