@@ -162,7 +162,7 @@ def row_squares(block: Block) -> Array:
 
 
 def row_norms(block: Block, order: int = 2) -> Array:
-    """The 1-norm or 2-norm of each row, in double precision and safe from overflow."""
+    """The 1-norm or 2-norm of each row, in double precision; the squares cannot overflow."""
     sizes = abs(cast(block, _DOUBLE))
     largest = to_dense(sizes.max(axis=1)).ravel()
     sizes = divide_rows(sizes, largest)
