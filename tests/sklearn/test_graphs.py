@@ -94,6 +94,24 @@ def test_a_point_beyond_the_kernels_reach_is_reported_as_isolated(dtype, rng, se
         assert not model.affinity_matrix_[0, 1:].any()
 
 
+def test_outliers_lie_where_their_neighbours_put_them(rng, seed):
+    X = np.vstack([[[12, 0], [-6, 0], [-15, 0]], rng.random((150, 2)) * [3, 1]])
+    model = SpectralEmbedding(affinity="rbf", gamma=1.0, random_state=seed).fit(X)
+    W = rbf_kernel(X, gamma=1.0)
+    np.fill_diagonal(W, 0)
+    # LAPACK's vectors are lost at such nodes too, so the check is W v = λ D v, row by row.
+    V, degrees = model.embedding_, W.sum(axis=1, keepdims=True)
+    values = np.linalg.eigvalsh(W / np.sqrt(degrees * degrees.T))[[-2, -3]]
+    assert_allclose(V.T @ (degrees * V), np.eye(2), atol=1e-6)
+    assert_allclose(W @ V / degrees, V * values, atol=1e-3 * abs(V[3:]).max())
+
+
+def test_an_embedding_that_rounding_chose_is_reported(rng, seed):
+    X = rng.random((60, 1)) + 10 * (np.arange(60) % 5)[:, None]
+    with pytest.warns(UserWarning, match="too weak to count"):
+        SpectralEmbedding(affinity="rbf", random_state=seed).fit(X)
+
+
 def test_affinities_through_landmarks_are_formed_only_when_read(seed):
     X, y = make_blobs(300, centers=30 * np.eye(2, 20), random_state=seed)
     model = SpectralClustering(2, random_state=seed).fit(X)

@@ -64,13 +64,20 @@ def test_memory_for_sparse_rows_follows_the_rank(kind, rng):
     assert_allclose(model.var_[touched], dense.var(axis=0))
 
 
-def test_values_that_a_gram_matrix_loses_are_not_lost_silently(kind, rng):
+def test_an_outlier_does_not_drown_the_other_values(kind, rng):
     X = rng.standard_normal((600, 150))
     X[400] *= 1e10
-    with pytest.warns(sl.ConvergenceWarning, match="too low by.*method='exact'"):
-        assert not streamed(kind(3), X, 100).result_.converged
     exact = np.linalg.svdvals(X - X.mean(axis=0))[:3]
-    assert_allclose(kind(3).fit(X).singular_values_, exact, rtol=1e-3)
+    assert_allclose(streamed(kind(3), X, 100).singular_values_, exact, rtol=1e-3)
+
+
+def test_values_that_a_gram_matrix_loses_are_not_lost_silently(kind, rng):
+    N = rng.standard_normal
+    X = N((300, 100)) @ N((100, 130)) + 1e-9 * N((300, 130))
+    with pytest.warns(sl.ConvergenceWarning, match="too low by.*method='exact'"):
+        assert not streamed(kind(101), X, 100).result_.converged
+    exact = np.linalg.svdvals(X - X.mean(axis=0))[:101]
+    assert_allclose(kind(101).fit(X).singular_values_, exact, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("rows", "constant", "rank"), [(300, 0, 299), (600, 20, 300)])
