@@ -8,7 +8,7 @@ from sketchlin._linalg.checks import MissingValueError
 from sketchlin._linalg.types import floating_dtype
 
 
-def as_array(data: Any, name: str) -> Any:
+def as_array(data: Any, name: str = "A") -> Any:
     """`np.asanyarray`, which would drop the masks of a list of rows."""
     rows = data if isinstance(data, list | tuple) else ()
     try:
