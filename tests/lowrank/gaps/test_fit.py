@@ -85,13 +85,15 @@ def test_without_gaps_it_is_the_ordinary_answer_and_takes_rows_with_gaps(rng):
 def test_too_high_a_rank_does_not_overfit(rank, rng):
     X = low_rank(rng, noise=0.5)
     holed = hide(X, rng, 0.5)
-    right, high = (held_out_error(fit(holed, k).fill(holed), holed, X) for k in (3, rank))
+    with pytest.warns(sl.ConvergenceWarning, match="too little about component"):
+        fits = fit(holed), fit(holed, rank)
+    right, high = (held_out_error(found.fill(holed), holed, X) for found in fits)
     assert high < 1.05 * right < 0.75
 
 
 def test_noise_is_filled_with_its_mean(rng):
     X = rng.standard_normal((100, 20))
-    holed = hide(X, rng, 0.3)
+    holed = hide(X, rng)
     by_means = held_out_error(np.nanmean(holed, axis=0), holed, X)
     assert held_out_error(fit(holed, 5).fill(holed), holed, X) < 1.03 * by_means
 
@@ -178,6 +180,39 @@ def test_new_rows_are_scored_each_on_its_own(rng):
     np.testing.assert_allclose(found.fill(holed[101]), X[101], atol=1e-3)
     assert found.fill(holed[:0]).shape == (0, 30)
     assert found.transform(holed[:0]).shape == (0, 3)
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": True}, {"center": False}])
+@pytest.mark.parametrize(("wild", "count"), [(-150, 1), (-9999, 4), (1e20, 1)])
+def test_wild_entries_that_spoil_the_gaps_are_named(wild, count, options, rng, monkeypatch):
+    monkeypatch.setattr(rounds, "MOST_ROUNDS", 20)
+    holed = hide(low_rank(rng, noise=0.5), rng)
+    holed[:count, 7] = wild
+    with pytest.warns(sl.ConvergenceWarning, match="Column 7 .* wild entries"):
+        assert not fit(holed, **options).converged
+
+
+def test_a_rare_feature_is_not_wild(rng):
+    holed = hide(np.c_[low_rank(rng, noise=0.5), np.zeros((120, 2))], rng)
+    holed[:3, 30:] = [[1, 0], [1, 0], [9, 9]]
+    assert fit(holed).converged
+
+
+@pytest.mark.parametrize("kind", ["weak", "one column"])
+def test_a_component_that_the_gaps_hide_is_reported(kind, rng):
+    if kind == "weak":
+        X = low_rank(rng, (200, 30), rank=1, noise=0.5) + 0.12 * rng.standard_normal((200, 1))
+    else:  # So many rows that the known quarter of the column shows about half of its norm.
+        X = np.c_[3 * rng.standard_normal(1000), low_rank(rng, (1000, 40), rank=1, noise=0.5)]
+    with pytest.warns(sl.ConvergenceWarning, match="component 2 of 2"):
+        found = fit(hide(X, rng, 0.75), 2, tol=0.01)
+    assert not found.converged and found.singular_values[1] < sl.pca(X, 2).singular_values[1]
+
+
+def test_further_rounds_move_no_value_by_tol():
+    holed = hide(load_breast_cancer().data, np.random.default_rng(0))
+    found, settled = fit(holed, 4), fit(holed, 4, tol=1e-6)
+    np.testing.assert_allclose(found.singular_values, settled.singular_values, rtol=1e-3)
 
 
 def test_a_fit_that_is_cut_short_says_so(rng, monkeypatch):

@@ -18,6 +18,7 @@ from sketchlin._solvers.options import Options, check_rank_fits
 from sketchlin.lowrank.decomposition import Decomposition, decompose
 from sketchlin.lowrank.gaps import rounds
 from sketchlin.lowrank.gaps.model import GapModel, Scorer
+from sketchlin.lowrank.gaps.pitfalls import faded_component, wild_entry
 from sketchlin.lowrank.gaps.rounds import Fit
 
 # For the first guess, since a rougher one costs more rounds than it saves; and for ``tol=None``.
@@ -52,20 +53,23 @@ def decompose_around_gaps(
         model = _first_guess(standardized(source, mean, spread), census, rank, generator)
         with source.own_threads():
             fit = rounds.fitted(source, census, spread, Fit(model, mean), wanted, tol)
-        table = _completed(standardized(source, fit.mean, spread), fit.model)
+        rows = standardized(source, fit.mean, spread)
+        scores, right = _factors(rows, fit.model)
+        table = filled(rows, scores, right)
         found = decompose(Standardization(table, "X"), goal, options, generator, with_left=False)
         if len(found.s) <= wanted or rank == most:
             break
         wanted = min(len(found.s), 2 * wanted)
-    if not fit.converged and options.tol is not None:
-        warn_not_converged(
-            f"The fit around the gaps did not settle to tol={options.tol:g} in "
-            f"{rounds.MOST_ROUNDS:,} rounds: the known entries may be too few for rank {wanted}. "
-            "Ask for fewer components or a larger tol, or drop the emptiest rows and columns."
-        )
+    doubt = (
+        wild_entry(source, census)
+        or (None if fit.converged else _unsettled(tol, wanted))
+        or faded_component(found, fit.model, scores, census, tol)
+    )
+    if doubt and options.tol is not None:
+        warn_not_converged(doubt)
     is_known = census.counts > 0
     Vh = _without_empty_columns(found.Vh, is_known)
-    found = replace(found, Vh=Vh, converged=found.converged and fit.converged)
+    found = replace(found, Vh=Vh, converged=found.converged and not doubt)
     return found, np.where(is_known, 0 if fit.mean is None else fit.mean, np.nan), spread, fit.model
 
 
@@ -80,11 +84,19 @@ def _first_guess(rows: Operand, census: Census, rank: int, rng: np.random.Genera
     )
 
 
-def _completed(rows: Operand, model: GapModel) -> Operand:
+def _factors(rows: Operand, model: GapModel) -> tuple[Array, Array]:
     """The scores are kept, because the solver's passes cost far less than finding them."""
     scorer = Scorer(model, model.loadings.dtype)
     scores = np.asarray(rows.map_rows(scorer.write_scores, len(model.loadings), rows.dtype))
-    return filled(rows, scores, (model.loadings * model.unit).astype(rows.dtype))
+    return scores, (model.loadings * model.unit).astype(rows.dtype)
+
+
+def _unsettled(tol: float, rank: int) -> str:
+    return (
+        f"The fit around the gaps did not settle to tol={tol:g} in {rounds.MOST_ROUNDS:,} rounds: "
+        f"the known entries may be too few for rank {rank}. Ask for fewer components or a larger "
+        "tol, or drop the emptiest rows and columns."
+    )
 
 
 def _without_empty_columns(Vh: Array, is_known: Array) -> Array:

@@ -44,6 +44,12 @@ class GapModel:
         loadings = sizes[:, None] * Vh.astype(double_dtype(Vh.dtype))
         return cls(loadings, np.zeros((k, d)), np.maximum(noise, least_noise(loadings)), unit)
 
+    @property
+    def least_deviation(self) -> float:
+        """Of the columns that the model sees vary. A change far below it shows in none of them."""
+        deviations = np.linalg.norm(self.loadings, axis=0)
+        return float(deviations.min(where=deviations > 0, initial=1.0))
+
 
 def least_noise(loadings: Array) -> Array:
     """Each column has its own, or one in large units would drown the others."""

@@ -8,7 +8,7 @@ principal axes after each round removes the slowest modes of plain EM.
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ MOST_ROUNDS = 1000
 _DORMANT = 1e-6
 # While a variance grows by this factor a round, however small it is, the fit has not settled.
 _WAKING = 1.5
+# Changes shrink ever more slowly as the fast modes die, so their last rate flatters the rest.
+_CAUTION = 4
 
 
 @dataclass(frozen=True)
@@ -56,25 +58,43 @@ def fitted(
     source: Operand, census: Census, scale: Array | None, start: Fit, rank: int, tol: float
 ) -> Fit:
     """Run rounds until the noise, the mean and `rank` values of the completed table settle."""
-    fit, changes = start, []
+    fit, ahead, run, changes = start, start.model, 0, []
     for _ in range(MOST_ROUNDS):
         rows = standardized(source, fit.mean, scale)
         precision = _precision(fit.model, tol)
-        scorer = Scorer(fit.model, precision)
+        scorer = Scorer(ahead, precision)
         sums = _Sums(*rows.sum_blocks(functools.partial(_block_sums, scorer)))
-        model, shift = _refitted(fit.model, sums, census, center=fit.mean is not None)
+        model, shift = _refitted(ahead, sums, census, center=fit.mean is not None)
         rounding = max(epsilon(precision), epsilon(source.dtype))
         steps, sizes = _steps(fit.model, model, shift, census, rank)
         # Noise that falls to nothing never settles relative to itself.
-        relative = (steps - rounding * sizes[0]) / (sizes + tol * _least_deviation(model))
+        relative = (steps - rounding * sizes[0]) / (sizes + tol * model.least_deviation)
         changes.append(float(relative.max(initial=0)))
         shift = shift * model.unit * (1 if scale is None else scale)
         mean = None if fit.mean is None else fit.mean + shift
         is_waking = (np.sort(_variances(model)) > _WAKING * np.sort(_variances(fit.model))).any()
+        ahead, run = _pushed(model, fit.model, ahead, run)
         fit = Fit(model, mean, not is_waking and _has_settled(changes, tol))
         if fit.converged:
             break
     return fit
+
+
+def _pushed(model: GapModel, before: GapModel, ahead: GapModel, run: int) -> tuple[GapModel, int]:
+    """Nesterov's momentum for the span of the loadings, which turns slowly where values nearly tie.
+
+    The round went from `ahead` to `model`. `run` counts the rounds that have gone the same way.
+    """
+    step, pull = (_outside(model.loadings, each.loadings) for each in (before, ahead))
+    run = run + 1 if np.vdot(step, pull).real > 0 else 0
+    return replace(model, loadings=model.loadings + run / (run + 3) * step), run
+
+
+def _outside(loadings: Array, earlier: Array) -> Array:
+    """The part of `loadings` outside the span of `earlier`, which no turn of either changes."""
+    basis = np.linalg.qr(adjoint(earlier))[0]
+    outside: Array = loadings - loadings @ basis @ adjoint(basis)
+    return outside
 
 
 def _precision(model: GapModel, tol: float) -> DType:
@@ -168,12 +188,6 @@ def _variances(model: GapModel) -> Array:
     return variances
 
 
-def _least_deviation(model: GapModel) -> float:
-    """Of the columns that the model sees vary. A change far below it shows in none of them."""
-    deviations = np.linalg.norm(model.loadings, axis=0)
-    return float(deviations.min(where=deviations > 0, initial=1.0))
-
-
 def _deviations(model: GapModel, rank: int) -> Array:
     """Along the leading components, and then of the noise, without what its floor adds."""
     is_measured = model.noise > 2 * least_noise(model.loadings)
@@ -201,4 +215,4 @@ def _has_settled(changes: list[float], tol: float) -> bool:
     first, second, third = changes[-3:]
     # Changes that do not shrink at all are harmless if no number of rounds allowed adds them up.
     rate = min(max(second / (first or 1), third / (second or 1)), 1 - 1 / MOST_ROUNDS)
-    return max(second, third) * rate / (1 - rate) <= tol
+    return _CAUTION * max(second, third) * rate / (1 - rate) <= tol
