@@ -1,63 +1,45 @@
-"""Run benchmarks, and write each one's section into docs/benchmarks.md."""
+"""Measure sections of docs/benchmarks.md, then draw the page from the latest figures of each."""
 
 import argparse
-import importlib
+import time
+from multiprocessing import get_context
 
-from benchmarks.cache import DataUnavailable, cache_directory
-from benchmarks.report import publish
-from benchmarks.selection import NoSuchRow
-
-# Each is a module whose `main()` returns a `Section`; the page has them in this order.
-BENCHMARKS = (
-    "svd",
-    "workloads",
-    "sketches",
-    "kernels",
-    "graphs",
-    "eigenpairs",
-    "estimators",
-    "gaps",
-    "large_data",
-    "streams",
-    "backed",
-    "calibration",
-    "sweep",
-)
-# Their `main` takes the text that a row's label must contain.
-SELECTABLE = ("workloads", "streams", "graphs", "estimators", "sweep")
+from benchmarks import page, results
+from benchmarks.results import SECTIONS
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", metavar="name", help=f"any of {', '.join(BENCHMARKS)} (default: all)"
+        "names", nargs="*", metavar="name", help=f"any of {', '.join(SECTIONS)} (default: all)"
     )
-    parser.add_argument(
-        "--print-only", action="store_true", help="leave docs/ alone; figures go to the cache"
-    )
-    parser.add_argument(
-        "--rows",
-        metavar="TEXT",
-        help=f"run only the rows of {' or '.join(SELECTABLE)} whose label contains TEXT; "
-        "implies --print-only",
-    )
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--print-only", action="store_true", help="leave docs/ alone")
+    mode.add_argument("--draw-only", action="store_true", help="measure nothing")
     arguments = parser.parse_args()
-    selection = [] if arguments.rows is None else [arguments.rows]
     for name in arguments.names:
-        if name not in BENCHMARKS:
-            parser.error(f"{name!r} is not a benchmark; choose from {', '.join(BENCHMARKS)}")
-    names = arguments.names or BENCHMARKS
-    if selection and not set(names) <= set(SELECTABLE):
-        parser.error(f"--rows works only with {' and '.join(SELECTABLE)}; name one of them")
-    for name in names:
-        try:
-            section = importlib.import_module(f"benchmarks.{name}").main(*selection)
-        except (DataUnavailable, NoSuchRow) as error:
-            raise SystemExit(str(error)) from None
-        if arguments.print_only or selection:
-            section.save_figures(cache_directory() / "figures")
-        else:
-            publish(name, section, BENCHMARKS)
+        if name not in SECTIONS:
+            parser.error(f"{name!r} is not a section; choose from {', '.join(SECTIONS)}")
+    names = [] if arguments.draw_only else arguments.names or SECTIONS
+    if failed := [name for name in names if not _measure(name)]:
+        raise SystemExit(f"docs/ is unchanged; run the failed sections again: {' '.join(failed)}")
+    if arguments.print_only:
+        return
+    if missing := [name for name in SECTIONS if not results.path_of(name).exists()]:
+        print(f"docs/ is unchanged until these are measured too: {' '.join(missing)}")
+    else:
+        page.publish([results.load(name) for name in SECTIONS])
+
+
+def _measure(name: str) -> bool:
+    """In a process of its own, so that neither its memory, its threads nor a crash outlives it."""
+    start = time.perf_counter()
+    process = get_context("spawn").Process(target=results.measure, args=[name])
+    process.start()
+    process.join()
+    outcome = "failed after" if process.exitcode else "took"
+    print(f"The section {name} {outcome} {time.perf_counter() - start:.0f} s.\n", flush=True)
+    return not process.exitcode
 
 
 if __name__ == "__main__":

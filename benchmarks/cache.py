@@ -37,34 +37,35 @@ def written_atomically(path: Path) -> Iterator[Path]:
         draft.replace(path)
 
 
-def cached_array(name: str, build: Callable[[], Array]) -> Array:
-    path = cache_directory() / f"{name}.npy"
+def cached_file(name: str, write: Callable[[Path], object]) -> Path:
+    path = cache_directory() / name
     if not path.exists():
+        path.parent.mkdir(exist_ok=True)
         with written_atomically(path) as draft:
-            np.save(draft, build())
+            write(draft)
+    return path
+
+
+def cached_array(name: str, build: Callable[[], Array]) -> Array:
+    path = cached_file(f"{name}.npy", lambda draft: np.save(draft, build()))
     array: Array = np.load(path)
     return array
 
 
 def cached_sparse(name: str, build: Callable[[], Any]) -> Any:
-    path = cache_directory() / f"{name}.npz"
-    if not path.exists():
-        with written_atomically(path) as draft:
-            scipy.sparse.save_npz(draft, build(), compressed=False)
+    path = cached_file(
+        f"{name}.npz", lambda draft: scipy.sparse.save_npz(draft, build(), compressed=False)
+    )
     return scipy.sparse.csr_array(scipy.sparse.load_npz(path))
 
 
 def package_file(package: str, member: str) -> Path:
     """The file `member` of a Debian package, which is unpacked but never installed."""
-    root = cache_directory() / "packages" / package
-    if not root.exists():
-        root.parent.mkdir(exist_ok=True)
-        with written_atomically(root) as draft:
-            _unpack(package, draft, final=root)
-    return root / member
+    return cached_file(f"packages/{package}", lambda draft: _unpack(package, draft)) / member
 
 
-def _unpack(package: str, draft: Path, *, final: Path) -> None:
+def _unpack(package: str, draft: Path) -> None:
+    final = cache_directory() / "packages" / package
     by_hand = f"or unpack the Debian package {package} into {final} yourself"
     if not (shutil.which("apt-get") and shutil.which("dpkg-deb")):
         raise DataUnavailable(f"apt-get and dpkg-deb were not found; install them, {by_hand}.")

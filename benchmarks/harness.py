@@ -1,7 +1,6 @@
 """Measure time, memory and the machine."""
 
 import ctypes
-import functools
 import gc
 import os
 import platform
@@ -13,16 +12,18 @@ import tracemalloc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_info
 
 # Idle OpenBLAS threads spin for about 0.1 s, and would take a core from the next contender.
-SETTLING_SECONDS = 0.15
+_SETTLING_SECONDS = 0.15
 # Long enough to span a tick of the clock that counts other threads' processor time.
 _POLL_SECONDS = 0.015
+
+Name = TypeVar("Name")
 
 
 class Score(NamedTuple):
@@ -48,19 +49,15 @@ class Timing:
     def worst_score(self) -> Any:
         return max(self.scores)
 
-    def extend(self, more: "Timing") -> None:
-        self.runs += more.runs
-        self.scores += more.scores
-
 
 def race(
-    contenders: Mapping[str, Callable[[], Any]],
+    contenders: Mapping[Name, Callable[[], Any]],
     *,
     score: Callable[[Any], Any] | None = None,
     repeats: int = 5,
     budget: float = 10.0,
     batch_seconds: float = 0.0,
-) -> dict[str, Timing]:
+) -> dict[Name, Timing]:
     """Time the contenders in turn, round after round, so that drift in the machine hits all alike.
 
     `score` is given each result, off the clock, and the result is then dropped. A contender
@@ -91,7 +88,7 @@ def _settle(*, thorough: bool) -> None:
     """Collect garbage, and wait for as long as any thread of this process is still spinning."""
     # A full collection takes longer than a batch of short calls.
     gc.collect(2 if thorough else 1)
-    for _ in range(round(SETTLING_SECONDS / _POLL_SECONDS)):
+    for _ in range(round(_SETTLING_SECONDS / _POLL_SECONDS)):
         before = time.process_time()
         time.sleep(_POLL_SECONDS)
         if time.process_time() - before < 0.1 * _POLL_SECONDS:
@@ -108,7 +105,7 @@ def peak_memory(call: Callable[[], Any]) -> int:
     """The most bytes that `call` holds at once, its result included and the page cache not.
 
     This is the larger of two readings: `tracemalloc` sees every array however brief, and the
-    resident size (on Linux) also sees what LAPACK allocates. Never time the same call.
+    resident size (on Linux) also sees what LAPACK allocates. Watching slows a short call.
     """
     gc.collect()
     _return_freed_memory()
@@ -132,6 +129,25 @@ def peak_memory(call: Callable[[], Any]) -> int:
     return max(traced, resident[1] - resident[0])
 
 
+def watched(
+    call: Callable[[], Any], score: Callable[[Any], Any] | None = None
+) -> tuple[Timing, int]:
+    """The time and the peak memory. One run gives both if it is so long that watching is free."""
+    timing, results = Timing(), []
+
+    def timed() -> None:
+        start = time.perf_counter()
+        results.append(call())
+        timing.runs.append(time.perf_counter() - start)
+
+    memory = peak_memory(timed)
+    if timing.seconds < 3:
+        return race({"": call}, score=score, budget=3)[""], memory
+    if score is not None:
+        timing.scores.append(score(results[0]))
+    return timing, memory
+
+
 def _resident_bytes() -> int:
     return 1024 * int(_system_field("/proc/self/status", r"RssAnon:\s*(\d+)") or 0)
 
@@ -147,16 +163,6 @@ def _system_field(path: str, pattern: str) -> str | None:
     return match[1] if match else None
 
 
-@functools.cache
-def gemm_rate(dtype: DTypeLike = np.float64) -> float:
-    """The best rate, in flops a second, of a large square matrix product on all cores."""
-    size = 2048
-    square = np.random.default_rng(0).standard_normal((size, size)).astype(dtype)
-    product = np.empty_like(square)
-    timing = race({"gemm": lambda: np.matmul(square, square, out=product)})["gemm"]
-    return 2 * size**3 / min(timing.runs)
-
-
 def hardware() -> str:
     """The processor, memory and BLAS, in one line."""
     processor = _system_field("/proc/cpuinfo", r"model name\s*: (.+)") or platform.processor()
@@ -165,8 +171,7 @@ def hardware() -> str:
         parts.append(f"{int(kibibytes) / 2**20:.0f} GiB")
     parts.append(platform.system())
     libraries = {
-        f"{pool['internal_api']} {pool['version']} "
-        f"({pool.get('architecture', 'default')} kernels, {pool['num_threads']} threads)"
+        f"{pool['internal_api']} on {pool['num_threads']} threads"
         for pool in threadpool_info()
         if pool["user_api"] == "blas"
     }

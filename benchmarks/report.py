@@ -1,29 +1,14 @@
-"""Collect a benchmark's prose, tables and figures, and put them into docs/benchmarks.md."""
+"""What a benchmark reports: races, tables and prose, kept as data from which the page is drawn."""
 
-import platform
-import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from importlib import metadata
-from pathlib import Path
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, TypeAlias
 
-from benchmarks.harness import Score, Timing, hardware
+from benchmarks.harness import Score, Timing
 
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
-
-_INTRODUCTION = """\
-# Benchmarks
-
-`make bench` measures everything on this page and rewrites it; `make bench BENCH=svd` does so for
-one section. The data sets are built from Debian packages, which `apt-get download` fetches and
-nothing installs, into `~/.cache/sketchlin` (or `$SKETCHLIN_CACHE`).
-
-Contenders get the same input and run in turn, in one process; each waits until the idle BLAS
-threads of the last have stopped spinning. A time is the median of the runs; a contender that takes
-many seconds runs once. A speed-up below 1× is a loss, and is shown like the rest.
-"""
+#: The work, its size, and the time and peak memory at one size or at two.
+Footprint: TypeAlias = tuple[str, str, Sequence[tuple[Timing, int]]]
 
 
 @dataclass(frozen=True)
@@ -81,68 +66,54 @@ def _worst(timing: Timing) -> tuple[float | None, str]:
 class Section:
     """One benchmark's part of the page. Each piece is printed as it is added.
 
-    `packages` names the peers whose versions belong beside the figures.
+    `packages` names the peers whose versions belong on the page. A piece is fit for JSON.
     """
 
     def __init__(self, title: str, *, packages: Sequence[str] = ()) -> None:
-        self.packages = ("sketchlin", "numpy", "scipy", *packages)
-        self.pieces: list[str] = []
+        self.title, self.packages = title, packages
+        self.pieces: list[dict[str, Any]] = []
+        #: matplotlib figures for other pages, by their names in docs/figures.
         self.figures: dict[str, Any] = {}
-        self._add(f"## {title}")
+        print(f"## {title}", end="\n\n", flush=True)
 
-    def heading(self, title: str) -> None:
-        self._add(f"### {title}")
-
-    def text(self, markdown: str) -> None:
-        self._add(textwrap.dedent(markdown).strip())
+    def text(self, paragraph: str) -> None:
+        self._add(text=" ".join(paragraph.split()))
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        lines = [header, ["---"] * len(header), *rows]
-        self._add("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
+        self._add(header=list(header), rows=[list(map(str, row)) for row in rows])
 
     def races(self, races: Iterable[Race]) -> None:
-        header = ["work", "peer", "speed-up", "ours (error)", "peer's (error)", "our method"]
-        self.table(header, [each.row() for each in races])
+        self._add(races=[asdict(each) for each in races])
 
-    def figure(self, name: str, figure: Any, caption: str) -> None:
-        """Show a matplotlib figure, which is saved as docs/figures/`name`.png."""
-        self.figures[name] = figure
-        self._add(f"![{caption}](figures/{name}.png)")
+    def footprints(self, rows: Iterable[Footprint]) -> None:
+        header = ["work", "size", "time", "peak memory", "error", "method"]
+        self.table(header, ([work, size, *_footprint(runs)] for work, size, runs in rows))
 
-    def save_figures(self, directory: Path) -> None:
-        for name, figure in self.figures.items():
-            directory.mkdir(parents=True, exist_ok=True)
-            figure.savefig(directory / f"{name}.png", dpi=110, bbox_inches="tight")
-            print(f"Saved {directory / name}.png")
-
-    def markdown(self, name: str) -> str:
-        versions = ", ".join([f"Python {platform.python_version()}", *_versions(self.packages)])
-        origin = f"Measured by `python -m benchmarks {name}` on {hardware()}; {versions}."
-        return "\n\n".join([self.pieces[0], origin, *self.pieces[1:]])
-
-    def _add(self, piece: str) -> None:
+    def _add(self, **piece: Any) -> None:
         self.pieces.append(piece)
-        print(piece, end="\n\n", flush=True)
+        print(markdown(piece), end="\n\n", flush=True)
 
 
-def publish(name: str, section: Section, order: Sequence[str], page: Path = PAGE) -> None:
-    """Replace the section `name` of the page, and keep the others as they are."""
-    before = page.read_text(encoding="utf-8") if page.exists() else ""
-    _, *parts = re.split(r"^<!-- section: (\w+) -->$", before, flags=re.MULTILINE)
-    sections = dict(zip(parts[::2], parts[1::2], strict=True)) | {name: section.markdown(name)}
-    body = [
-        f"<!-- section: {key} -->\n\n{sections[key].strip()}\n" for key in order if key in sections
-    ]
-    section.save_figures(page.parent / "figures")
-    page.write_text("\n".join([_INTRODUCTION, *body]), encoding="utf-8")
+def _footprint(runs: Sequence[tuple[Timing, int]]) -> list[str]:
+    errors, methods = zip(*(_worst(timing) for timing, _ in runs), strict=True)
+    columns = (
+        [format_seconds(timing.seconds) for timing, _ in runs],
+        [format_bytes(memory) for _, memory in runs],
+        [format_error(error) for error in errors if error is not None],
+        [method for method in dict.fromkeys(methods) if method],
+    )
+    return [" → ".join(column) for column in columns]
 
 
-def _versions(packages: Iterable[str]) -> Iterable[str]:
-    for package in packages:
-        try:
-            yield f"{package} {metadata.version(package)}"
-        except metadata.PackageNotFoundError:
-            continue
+def markdown(piece: dict[str, Any]) -> str:
+    if "text" in piece:
+        return textwrap.fill(piece["text"], 100, break_long_words=False, break_on_hyphens=False)
+    if "races" in piece:
+        header = ["work", "peer", "speed-up", "ours (error)", "peer's (error)", "our method"]
+        rows = [Race(**each).row() for each in piece["races"]]
+    else:
+        header, rows = piece["header"], piece["rows"]
+    return "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *rows])
 
 
 def format_seconds(seconds: float) -> str:
@@ -156,8 +127,14 @@ def format_bytes(count: float) -> str:
 
 
 def format_error(error: float) -> str:
-    return f"{error:.1e}".replace("e-0", "e-").replace("e+0", "e") if error else "0"
+    if error >= 0.01:
+        return f"{error:.3g}"
+    return f"{error:.1e}".replace("e-0", "e-") if error else "0"
 
 
 def format_ratio(ratio: float) -> str:
     return f"{ratio:.{2 if ratio < 3 else 1 if ratio < 30 else 0}f}×"
+
+
+def format_shape(A: Any) -> str:
+    return f"{A.shape[0]:,}×{A.shape[1]:,}"

@@ -123,6 +123,12 @@ def dense_with_values(
     return np.asarray(scipy.fft.idct(padded, axis=0, norm="ortho", overwrite_x=True))
 
 
+def widened(A: Array, width: int) -> Array:
+    """With more columns, and the same singular values. Columns of zero mean stay so."""
+    padded = np.pad(A, ((0, 0), (0, width - A.shape[1])))
+    return np.asarray(scipy.fft.idct(padded, axis=1, norm="ortho", overwrite_x=True))
+
+
 def _sparse_unitary(size: int, is_complex: bool, rng: Generator) -> Any:
     """Two layers of rotations between random pairs of coordinates; `size` is even."""
     product = scipy.sparse.diags_array(_phases(size, is_complex, rng))

@@ -1,4 +1,4 @@
-"""Data, built once from Debian packages or a seed. ``python -m benchmarks.datasets`` builds it all.
+"""Data, built once from Debian packages or a seed. ``python -m benchmarks.datasets`` builds it.
 
 fashion      Fashion-MNIST; Zalando SE, MIT licence
 video        vtest.avi from the OpenCV examples; do not redistribute it or its frames
@@ -14,13 +14,14 @@ import gzip
 import re
 import string
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from benchmarks import exact, synthetic
-from benchmarks.cache import Array, cache_directory, cached_array, cached_sparse, package_file
+from benchmarks.cache import Array, cached_array, cached_sparse, package_file
+from benchmarks.datasets import exact, synthetic
 
 RANKS = {"fashion": 50, "video": 10, "video_full": 10, "photo": 100, "text": 100}
 SYNTHETIC_RANKS = {"cells_tall": 50, "cells_wide": 50, "wide_sparse": 30}
@@ -156,6 +157,11 @@ def singular_values(name: str, *, centred: bool = False, scaled: bool = False) -
     )
 
 
+def batches(A: Any, rows: int) -> Iterator[Any]:
+    """`A` as a stream."""
+    return (A[start : start + rows] for start in range(0, A.shape[0], rows))
+
+
 def _read_idx(kind: str, *, header: int) -> Array:
     parts = []
     for split in ("train", "t10k"):
@@ -204,18 +210,3 @@ def _count_words(entries: list[bytes]) -> Any:
     table = table[:, np.flatnonzero(np.bincount(indices) >= 3)]
     table.sort_indices()
     return table
-
-
-def main() -> None:
-    fashion_labels()
-    neighbours()
-    singular_values("fashion", centred=True)
-    singular_values("cells_tall", centred=True, scaled=True)
-    for name in RANKS | SYNTHETIC_RANKS:
-        singular_values(name, centred=name in SYNTHETIC_RANKS)
-        print(f"{name}: {matrix(name).shape}", flush=True)
-    print(f"The data sets are in {cache_directory()}")
-
-
-if __name__ == "__main__":
-    main()

@@ -65,8 +65,8 @@ def main() -> Section:
         All to 1%; the error is the worst relative one. The traces are of operators of order
         {ORDER:,}, over {SEEDS} seeds. Hutchinson's count is the least that gives 99% confidence
         if a probe's variance is known, whereas `trace` must also measure it. The log-determinant is
-        that of the normalised Laplacian, plus {SHIFT} I, of the first {NODES:,} nodes of fashion's
-        15-neighbour graph; LU is exact.
+        that of the normalised Laplacian, plus {SHIFT} I, of the first {NODES:,} nodes of
+        *neighbours*; LU is exact.
     """)
     spectra = {"1/i²": places**-2, "1/i": 1 / places, "1/√i": places**-0.5}
     section.races([*(_against_hutchinson(*each) for each in spectra.items()), _against_lu()])

@@ -15,9 +15,8 @@ from sklearn.metrics.pairwise import euclidean_distances, rbf_kernel
 
 import sketchlin.sklearn
 from benchmarks import datasets
-from benchmarks.harness import race, relative_error
-from benchmarks.report import Section, format_error, format_ratio, format_seconds
-from benchmarks.selection import select
+from benchmarks.harness import Score, race, relative_error
+from benchmarks.report import Race, Section
 
 # Errors are measured on this many rows.
 _SAMPLE = 300
@@ -25,7 +24,6 @@ _SAMPLE = 300
 Result = tuple[Any, Any]
 
 
-@functools.cache
 def _input(name: str, rows: int | None) -> tuple[Any, Any]:
     """A matrix, with pixels from 0 to 1, and its rows' classes if it has any."""
     if name == "digits":
@@ -76,65 +74,38 @@ def _eigenvector_error(result: Result, *_: Any) -> float:
 
 @dataclass(frozen=True)
 class Pair:
-    home: str
     name: str
+    #: The name of each data set, and how many of its rows to take.
     inputs: tuple[tuple[str, int | None], ...]
-    error: Callable[..., float]
     arguments: dict[str, Any] = field(default_factory=dict)
+    home: str = "decomposition"
+    error: Callable[..., float] = _values_error
     #: What makes scikit-learn's answer exact, if the error needs that.
     exact: tuple[str, dict[str, Any]] | None = None
 
 
-_DIGITS, _FASHION, _TEXT = ("digits", None), ("fashion", None), ("text", None)
+_DIGITS, _FASHION, _TEXT, _VIDEO = ((name, None) for name in ("digits", "fashion", "text", "video"))
 _FULL, _ARPACK = ("PCA", {"svd_solver": "full"}), ("TruncatedSVD", {"algorithm": "arpack"})
+_TWENTY, _RBF = {"n_components": 20}, {"n_components": 10, "kernel": "rbf"}
 _PAIRS = (
-    Pair("decomposition", "PCA", (_DIGITS, ("fashion", 30_000)), _values_error, {}, _FULL),
+    Pair("PCA", (_DIGITS, ("fashion", 30_000)), exact=_FULL),
+    Pair("PCA", (_DIGITS, _FASHION, _TEXT), _TWENTY, exact=("PCA", {"svd_solver": "arpack"})),
+    Pair("TruncatedSVD", (_TEXT,), exact=_ARPACK),
+    Pair("randomized_svd", (_TEXT,), _TWENTY, "utils.extmath", exact=_ARPACK),
+    Pair("IncrementalPCA", (("fashion", 30_000),), exact=_FULL),
+    Pair("KernelPCA", (("fashion", 3000),), exact=_FULL),
+    Pair("KernelPCA", (("fashion", 3000),), _RBF, exact=("KernelPCA", {"eigen_solver": "arpack"})),
+    Pair("GaussianRandomProjection", (_VIDEO,), {}, "random_projection", _distance_error),
     Pair(
-        "decomposition",
-        "PCA",
-        (_DIGITS, _FASHION, _TEXT),
-        _values_error,
-        {"n_components": 20},
-        ("PCA", {"svd_solver": "arpack"}),
-    ),
-    Pair("decomposition", "TruncatedSVD", (_DIGITS, _TEXT), _values_error, {}, _ARPACK),
-    Pair(
-        "utils.extmath",
-        "randomized_svd",
-        (_DIGITS, _TEXT),
-        _values_error,
-        {"n_components": 20},
-        _ARPACK,
-    ),
-    Pair(
-        "decomposition", "IncrementalPCA", (_DIGITS, ("fashion", 30_000)), _values_error, {}, _FULL
-    ),
-    Pair(
-        "decomposition", "KernelPCA", (("digits", 500), ("fashion", 3000)), _values_error, {}, _FULL
-    ),
-    Pair(
-        "decomposition",
-        "KernelPCA",
-        (("digits", 500), ("fashion", 3000)),
-        _values_error,
-        {"n_components": 10, "kernel": "rbf"},
-        ("KernelPCA", {"eigen_solver": "arpack"}),
-    ),
-    Pair(
-        "random_projection",
-        "GaussianRandomProjection",
-        (("video", 10), ("video", None)),
-        _distance_error,
-    ),
-    Pair(
-        "random_projection",
         "SparseRandomProjection",
-        (("video", 10), ("video", None), ("text", 20_000)),
+        (_VIDEO, ("text", 20_000)),
+        {},
+        "random_projection",
         _distance_error,
     ),
-    Pair("kernel_approximation", "Nystroem", (_DIGITS, _FASHION), _kernel_error),
-    Pair("manifold", "SpectralEmbedding", (("digits", 500), ("fashion", 4000)), _eigenvector_error),
-    Pair("cluster", "SpectralClustering", (("digits", 500), _DIGITS), _label_error),
+    Pair("Nystroem", (_DIGITS, _FASHION), {}, "kernel_approximation", _kernel_error),
+    Pair("SpectralEmbedding", (("fashion", 4000),), {}, "manifold", _eigenvector_error),
+    Pair("SpectralClustering", (_DIGITS,), {}, "cluster", _label_error),
 )
 
 
@@ -145,55 +116,43 @@ def _run(module: Any, name: str, arguments: dict[str, Any], X: Any) -> Result:
     return model, (model.fit_predict if hasattr(model, "fit_predict") else model.fit_transform)(X)
 
 
-def _row(pair: Pair, source: tuple[str, int | None]) -> list[str]:
-    (X, classes), exact = _input(*source), None
+def _race(pair: Pair, data: str, rows: int | None) -> Race:
+    (X, classes), exact = _input(data, rows), None
     if pair.exact:
         name, arguments = pair.exact
         decomposition = importlib.import_module("sklearn.decomposition")
         exact = _run(decomposition, name, pair.arguments | arguments, X)[0], None
     modules = {"theirs": importlib.import_module(f"sklearn.{pair.home}"), "ours": sketchlin.sklearn}
-    timings = race(
+
+    def score(result: Result) -> Score:
+        method = getattr(getattr(result[0], "result_", None), "method", "")
+        return Score(pair.error(result, X, classes, exact), method)
+
+    theirs, ours = race(
         {
             key: functools.partial(_run, each, pair.name, pair.arguments, X)
             for key, each in modules.items()
         },
-        score=lambda result: pair.error(result, X, classes, exact),
-        repeats=3,
+        score=score,
         budget=1.5,
         batch_seconds=0.05,
+    ).values()
+    typed = (
+        str(v) if key == "n_components" else f"{key}={v!r}" for key, v in pair.arguments.items()
     )
-    cells = [f"{source[0]}, {X.shape[0]:,}×{X.shape[1]:,}"]
-    for timing in timings.values():
-        cells += [format_seconds(timing.seconds), format_error(timing.worst_score)]
-    return [*cells, format_ratio(timings["theirs"].seconds / timings["ours"].seconds)]
+    work = f"`{pair.name}({', '.join(typed)})`, {data}" + (f"[:{rows}]" if rows else "")
+    return Race.of(work, "scikit-learn", ours, theirs)
 
 
-def _call(pair: Pair) -> str:
-    return f"{pair.name}({', '.join(f'{key}={value!r}' for key, value in pair.arguments.items())})"
-
-
-def main(rows: str = "") -> Section:
+def main() -> Section:
     section = Section("Estimators beside their namesakes", packages=["scikit-learn"])
-    section.text("""
-        Both sides get the call that is shown, unseeded, then `fit_transform` or `fit_predict`.
-        Pixels are scaled to run from 0 to 1. The error is the worst of the runs:
-
-        - for a decomposition, the largest relative error of a singular value;
-        - for a projection, that of a squared distance among 300 rows;
-        - for `Nystroem`, the relative Frobenius error of the kernel on 300 rows;
-        - for `SpectralEmbedding`, the relative residual of the eigenvectors;
-        - for `SpectralClustering`, 1 less the adjusted Rand index against the classes.
+    section.text(f"""
+        Only the import differs; both sides run `fit_transform` or `fit_predict`. The error is the
+        largest relative one of a singular value, or for a projection of a squared distance among
+        {_SAMPLE} rows. For `Nystroem` it is that of the kernel on those rows, for
+        `SpectralEmbedding` the eigenvectors' residual, and for clustering as above.
     """)
-    cases = {
-        f"{_call(pair)} {name} {count or 'all'}": (pair, (name, count))
-        for pair in _PAIRS
-        for name, count in pair.inputs
-    }
-    chosen = [cases[label] for label in select(cases, rows)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        table = [[f"`{_call(pair)}`", *_row(pair, source)] for pair, source in chosen]
-    section.table(
-        ["call", "input", "scikit-learn", "error", "sketchlin", "error", "speed-up"], table
-    )
+        section.races(_race(pair, *source) for pair in _PAIRS for source in pair.inputs)
     return section

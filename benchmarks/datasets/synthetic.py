@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from benchmarks.cache import Array
+
 _PROGRAMMES = 30
+_WORDS = 22
 _BLOCK_ENTRIES = 2**22
 
 
@@ -44,3 +47,32 @@ def genotypes(shape: tuple[int, int], *, seed: int = 0) -> Any:
     ancestry = rng.dirichlet(np.full(len(spreads), 0.2), n)
     counts = rng.binomial(2, (ancestry @ frequencies).clip(max=1))
     return scipy.sparse.csr_array(counts, dtype=np.float64)
+
+
+def word_counts(shape: tuple[int, int], *, seed: int = 0) -> Any:
+    """About 20 counts a row, as float64 CSR, in columns that follow Zipf's law as words do."""
+    (n, d), rng = shape, np.random.default_rng(seed)
+
+    def block(rows: int) -> Any:
+        columns = ((d + 1) ** rng.random((rows, _WORDS)) - 1).astype(np.int32)
+        columns.sort(axis=1)
+        starts = np.arange(0, columns.size + 1, _WORDS, dtype=np.int32)
+        counts = scipy.sparse.csr_array((np.ones(columns.size), columns.ravel(), starts), (rows, d))
+        counts.sum_duplicates()
+        return counts
+
+    step = _BLOCK_ENTRIES // _WORDS
+    blocks = [block(min(step, n - start)) for start in range(0, n, step)]
+    return scipy.sparse.vstack(blocks, format="csr")
+
+
+def clustered_points(n: int, rng: np.random.Generator) -> Array:
+    """Clusters of unequal sizes and spreads, in up to 30 columns of unequal units, off the origin.
+
+    They are float64 values that float32 holds exactly.
+    """
+    d, count = rng.integers(2, 31), rng.integers(1, 12)
+    cluster = rng.choice(count, n, p=rng.dirichlet(np.ones(count)))
+    noise = rng.standard_normal((n, d)) * rng.uniform(0.1, 1, (count, 1))[cluster]
+    X = (2 * rng.standard_normal((count, d))[cluster] + noise) * rng.lognormal(0, 1, d)
+    return np.asarray((X + rng.choice([0, 3, 30])).astype(np.float32), np.float64)

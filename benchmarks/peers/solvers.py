@@ -1,4 +1,4 @@
-"""The other libraries' truncated SVDs, each behind one call that returns the singular values."""
+"""The other libraries' truncated decompositions, each behind one call that returns the values."""
 
 import functools
 import importlib.util
@@ -9,8 +9,7 @@ from typing import Any, TypeAlias
 
 import fbpca
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import svds
+from scipy.sparse.linalg import eigsh, svds
 from sklearn.utils.extmath import randomized_svd
 
 from benchmarks.cache import Array
@@ -24,7 +23,7 @@ _TOLERANCES = tuple({"tol": tol} for tol in (0.9, 0.3, 0.15, 0.07, 0.03, 0.01, 0
 
 @dataclass(frozen=True)
 class Peer:
-    """`prepare(A, rank, options)` returns a seeded call that computes all three factors.
+    """`prepare(A, rank, options)` returns a seeded call that computes the vectors too.
 
     A power method has `power_options(rank, width, iterations)`, and any other a `ladder` of
     settings from loose to tight. `variants(rank)` lists further choices to try in turn.
@@ -63,6 +62,11 @@ def _lobpcg(A: Any, rank: int, options: Options) -> Call:
     return call
 
 
+def _eigsh(adjacency: Any, rank: int, options: Options) -> Call:
+    """Of L = I − `adjacency`, the smallest values negated, but for the first, which is zero."""
+    return lambda: eigsh(adjacency, rank, which="LA", rng=0, **options)[0][:-1] - 1
+
+
 def _basis_sizes(rank: int) -> list[Options]:
     sizes = {rank * 3 // 2, rank * 5 // 2, max(rank * 5 // 2, 10)}
     return [{}, *({"ncv": size} for size in sorted(sizes))]
@@ -70,15 +74,11 @@ def _basis_sizes(rank: int) -> list[Options]:
 
 def _torch(A: Any, rank: int, options: Options) -> Call:
     torch = importlib.import_module("torch")
-    if scipy.sparse.issparse(A):
-        with warnings.catch_warnings(action="ignore"):  # CSR tensors announce that they are beta.
-            tensor = torch.sparse_csr_tensor(A.indptr, A.indices, A.data, A.shape)
-    else:
-        tensor = torch.from_numpy(A)
+    tensor = torch.from_numpy(A)
 
     def call() -> Array:
         torch.manual_seed(0)
-        values: Array = torch.svd_lowrank(tensor, **({"q": rank} | options))[1].numpy()
+        values: Array = torch.svd_lowrank(tensor, **options)[1].numpy()
         return values[:rank]
 
     return call
@@ -93,34 +93,40 @@ LOBPCG = Peer(
     _lobpcg,
     ladder=[{"maxiter": n} for n in (1, 2, 3, 4, 6, 8, 11, 15, 20)],
 )
+EIGSH = Peer(
+    "`eigsh`",
+    "scipy",
+    _eigsh,
+    variants=lambda rank: [{"ncv": size} for size in (rank * 3 // 2, 2 * rank + 1, 3 * rank)],
+    ladder=[{"tol": tol} for tol in (1e-3, 3e-4, 1e-4)],
+)
+SCIKIT_LEARN = Peer(
+    "`randomized_svd`",
+    "scikit-learn",
+    _scikit_learn,
+    lambda rank, width, iterations: {"n_oversamples": width - rank, "n_iter": iterations},
+    lambda rank: [{"power_iteration_normalizer": kind} for kind in ("none", "LU")],
+)
+_FBPCA = Peer(
+    "`fbpca.pca`",
+    "fbpca",
+    _fbpca,
+    lambda rank, width, iterations: {"l": width, "n_iter": iterations},
+)
+_TORCH = Peer(
+    "`torch.svd_lowrank`",
+    "torch",
+    _torch,
+    lambda rank, width, iterations: {"q": width, "niter": iterations},
+)
+
+
+def power_methods() -> list[Peer]:
+    """PyTorch is too large to require, and takes part where it is installed."""
+    return [SCIKIT_LEARN, _FBPCA, *([_TORCH] if importlib.util.find_spec("torch") else [])]
 
 
 def spelled(options: Options) -> str:
-    return "`" + ", ".join(f"{name}={value!r}" for name, value in options.items()) + "`"
-
-
-def installed_peers() -> list[Peer]:
-    peers = [
-        Peer(
-            "`randomized_svd`",
-            "scikit-learn",
-            _scikit_learn,
-            lambda rank, width, iterations: {"n_oversamples": width - rank, "n_iter": iterations},
-            lambda rank: [{"power_iteration_normalizer": kind} for kind in ("none", "LU")],
-        ),
-        Peer(
-            "`fbpca.pca`",
-            "fbpca",
-            _fbpca,
-            lambda rank, width, iterations: {"l": width, "n_iter": iterations},
-        ),
-        ARPACK,
-        PROPACK,
-        Peer(
-            "`torch.svd_lowrank`",
-            "torch",
-            _torch,
-            lambda rank, width, iterations: {"q": width, "niter": iterations},
-        ),
-    ]
-    return [peer for peer in peers if peer.package != "torch" or importlib.util.find_spec("torch")]
+    """As they would be typed; nothing for the defaults."""
+    typed = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    return typed and f"`{typed}`"

@@ -34,18 +34,6 @@ def real() -> dict[str, Labelled]:
     return sets
 
 
-def synthetic() -> dict[str, Labelled]:
-    generator = np.random.default_rng(0)
-    ring, angles = np.arange(5000) % 5, generator.uniform(0, 2 * np.pi, 5000)
-    rings = np.column_stack([np.cos(angles), np.sin(angles)]) * (1 + ring[:, None])
-    blob = np.repeat([0, 1, 2], [1455, 1455, 90])
-    return {
-        "two moons": bundled.make_moons(2000, noise=0.08, random_state=0),
-        "five rings": (rings + generator.normal(0, 0.05, rings.shape), ring),
-        "blobs, one of 3%": (5 * np.eye(3, 10)[blob] + generator.normal(size=(3000, 10)), blob),
-    }
-
-
 def with_strays(X: Array) -> Array:
     """Add at least two rows: half scattered far and wide, and half with a code in one column."""
     generator = np.random.default_rng(0)

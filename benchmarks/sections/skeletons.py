@@ -37,8 +37,8 @@ def _race(name: str, A: Array, rank: int) -> Race:
 def main() -> Section:
     section = Section("Skeletons")
     section.text(f"""
-        `interpolative` on the photo and on the first {ROWS:,} fashion images, in float64. The error
-        is ‖A − A[:, indices] @ coefficients‖_F / ‖A‖_F, at its worst over the runs. SciPy gets the
+        `interpolative` on the photo and on the first {ROWS:,} fashion images. The error
+        is ‖A − A[:, indices] @ coefficients‖_F / ‖A‖_F. SciPy gets the
         faster of its two methods for an array. Given a `LinearOperator` it is several times faster
         than either, but leaves more than twice the error on the photo.
     """)

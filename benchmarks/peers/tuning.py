@@ -1,7 +1,7 @@
 """Find each peer's fastest setting that reaches the tolerance, with the exact answer in hand.
 
 Trials run on one thread and count processor time, so they can share the machine with other work.
-Only the cheapest accurate settings then race on all cores, by the clock.
+The cheapest accurate settings then race on all cores, by the clock.
 """
 
 import hashlib
@@ -16,13 +16,11 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 from threadpoolctl import threadpool_limits
 
-from benchmarks import datasets
 from benchmarks.cache import Array, cache_directory, cached_array, written_atomically
-from benchmarks.harness import hardware, race, relative_error
-from benchmarks.svd_peers import Options, Peer
+from benchmarks.harness import hardware, relative_error
+from benchmarks.peers.solvers import Call, Options, Peer, spelled
 
 TOLERANCE = 1e-3
 
@@ -32,7 +30,7 @@ _SHORTLIST = 3
 _FINALISTS = 2
 # A setting that costs this many times the cheapest accurate one is out of the running.
 _SLACK = 1.2
-# A peer whose first accurate setting costs this many times the best peer's is not tuned further.
+# A peer whose first accurate setting costs this many times the best peer's drops out.
 _HOPELESS = 2
 
 
@@ -45,16 +43,9 @@ class Problem:
     rank: int
     exact: Array
 
-    @classmethod
-    def of(cls, name: str) -> "Problem":
-        """A real data set, in float64 and at its usual rank."""
-        return cls(
-            name, datasets.matrix(name), datasets.RANKS[name], datasets.singular_values(name)
-        )
 
-
-def fastest_settings(peers: list[Peer], problem: Problem) -> list[Options | None]:
-    """Each peer's options, or None if no setting tried reaches the tolerance."""
+def finalists(peers: list[Peer], problem: Problem) -> dict[tuple[str, str], Call]:
+    """The accurate calls that may be the fastest on all cores, by peer and setting."""
     searches = [_Search(peer, problem) for peer in peers]
     for search in searches:
         search.explore(give_up_above=0)
@@ -62,7 +53,12 @@ def fastest_settings(peers: list[Peer], problem: Problem) -> list[Options | None
     for search in searches:
         search.explore(give_up_above=_HOPELESS * cheapest)
     cheapest = min(search.least_cost for search in searches)
-    return [search.winner(may_win=search.least_cost <= _SLACK * cheapest) for search in searches]
+    return {
+        (search.peer.name, spelled(options)): search.peer.prepare(problem.A, problem.rank, options)
+        for search in searches
+        if search.least_cost <= _HOPELESS * cheapest
+        for options in search.best(_FINALISTS if search.least_cost <= _SLACK * cheapest else 1)
+    }
 
 
 @dataclass
@@ -125,22 +121,9 @@ class _Search:
             step, direction = step + move, move
         return True
 
-    def winner(self, *, may_win: bool) -> Options | None:
-        finalists = [t for t in self._accurate_by_cost() if not self._is_too_slow(t)][:_FINALISTS]
-        if may_win and len(finalists) > 1:
-            if not all("seconds" in trial for trial in finalists):
-                self._race(finalists)
-            finalists.sort(key=lambda trial: trial["seconds"])
-        return finalists[0]["options"] if finalists else None
-
-    def _race(self, finalists: list[dict[str, Any]]) -> None:
-        calls = {
-            str(place): self.peer.prepare(self.A, self.rank, trial["options"])
-            for place, trial in enumerate(finalists)
-        }
-        for trial, timing in zip(finalists, race(calls, repeats=2, budget=1).values(), strict=True):
-            trial["seconds"] = min(timing.runs)
-        self._save()
+    def best(self, count: int) -> list[Options]:
+        close = (trial for trial in self._accurate_by_cost() if not self._is_too_slow(trial))
+        return [trial["options"] for trial in close][:count]
 
     def _accurate_by_cost(self) -> list[dict[str, Any]]:
         accurate = (trial for trial in self.trials.values() if trial["error"] <= TOLERANCE)
@@ -163,11 +146,11 @@ class _Search:
 
     def _measure(self, options: Options) -> dict[str, float]:
         call = self.peer.prepare(self.A, self.rank, options)
-        with threadpool_limits(1):
+        with threadpool_limits(1), np.errstate(all="ignore"):
             start = time.process_time()
             try:
                 values = call()
-            except np.linalg.LinAlgError:  # PROPACK raises it when it does not converge.
+            except ValueError:  # PROPACK did not converge, or unnormalized powers overflowed.
                 return {"cost": 0.0, "error": math.inf}
             cost = time.process_time() - start
         return {"cost": cost, "error": relative_error(values, self.problem.exact)}
@@ -199,18 +182,17 @@ def _iterations_by_width(problem: Problem) -> Array:
     """How many power iterations each width needs, or -1 for too many or not worth finding out.
 
     The three power methods are one algorithm, so a single model of it serves them all. Its error
-    depends only on the spectrum, which stands in for the matrix wherever all of it is known.
+    depends only on the spectrum, which stands in for the matrix.
     """
-    A, rank, exact = problem.A, problem.rank, problem.exact
-    model = scipy.sparse.diags_array(exact) if len(exact) == min(A.shape) else A
+    rank, exact = problem.rank, problem.exact
     needed = np.full(len(_WIDTHS_OVER_RANK), -1)
     least_work = math.inf
     for step, width in enumerate(_widths(rank)):
-        basis = np.random.default_rng(0).standard_normal((model.shape[1], width))
+        basis = np.random.default_rng(0).standard_normal((len(exact), width))
         for iterations in range(_MOST_ITERATIONS + 1):
             if (iterations + 1) * width > 1.3 * least_work:
                 break
-            image = model.T @ (model @ basis)
+            image = exact[:, None] ** 2 * basis
             squares = scipy.linalg.eigh(image.T @ image, basis.T @ image, eigvals_only=True)
             if relative_error(np.sqrt(squares[-rank:]), exact) <= TOLERANCE:
                 needed[step] = iterations

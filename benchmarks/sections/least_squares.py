@@ -115,7 +115,7 @@ def _steps_needed(A: Any, b: Array, least: float) -> int:
 def main() -> Section:
     section = Section("Least squares")
     section.text(f"""
-        Float64. The synthetic dense matrices have condition 1e8, which no scaling of columns
+        The synthetic dense matrices have condition 1e8, which no scaling of columns
         lowers, and noise of {NOISE:.1%} in b; fashion is fitted to its one-hot labels. The peer is
         the faster of two LAPACK drivers, and the error is the backward error over ‖A‖₂. The
         synthetic sparse matrix is 0.5% non-zero, with units over six decades and a noisy copy of

@@ -1,0 +1,108 @@
+"""`svd` and `eigh` beside the other libraries' truncated decompositions."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator, eigsh
+
+import sketchlin as sl
+from benchmarks import datasets
+from benchmarks.cache import Array, cached_array
+from benchmarks.harness import Score, relative_error
+from benchmarks.peers.contest import Rivals, contest, values_score
+from benchmarks.peers.solvers import ARPACK, EIGSH, LOBPCG, PROPACK, SCIKIT_LEARN, power_methods
+from benchmarks.peers.tuning import Problem, finalists
+from benchmarks.report import Race, Section
+
+_EIGENPAIRS = 16, 64
+
+
+def main() -> Section:
+    section = Section("SVD and eigenvectors", packages=["scikit-learn", "fbpca", "torch"])
+    section.text("""
+        The error is the largest relative one of a non-zero value. A peer that is shown with options
+        is the fastest that a search, knowing the exact answer, found to reach 1e-3. For an SVD the
+        search covers SciPy's `svds` and, on dense data, `randomized_svd`, `fbpca` and
+        `torch.svd_lowrank`. `eigh` finds the small end of the normalised Laplacian L; `eigsh` gets
+        I − L ready-made.
+    """)
+    races = [each for name in ("fashion", "video", "photo", "text") for each in _real(name)]
+    races += [*_single_precision(), *_operator(), *_rank_two(), *_against_exact()]
+    section.races([*races, *(each for rank in _EIGENPAIRS for each in _smallest_pairs(rank))])
+    return section
+
+
+def _problem(name: str, *, dtype: str = "float64", rank: int = 0) -> Problem:
+    A, rank = datasets.matrix(name).astype(dtype, copy=False), rank or datasets.RANKS[name]
+    return Problem(f"{name}_{dtype}_rank_{rank}", A, rank, datasets.singular_values(name))
+
+
+def _tuned(problem: Problem) -> Rivals:
+    # On sparse data the power methods spend their time on the width of their blocks, and trail far.
+    powers = power_methods() if isinstance(problem.A, np.ndarray) else []
+    return finalists([*powers, ARPACK, PROPACK], problem)
+
+
+def _races(work: str, problem: Problem, **rivals: Rivals) -> list[Race]:
+    ours = functools.partial(sl.svd, problem.A, problem.rank)
+    score = functools.partial(values_score, exact=problem.exact)
+    return contest(f"{work}, rank {problem.rank}", ours, score, **rivals)
+
+
+def _real(name: str) -> list[Race]:
+    problem = _problem(name)
+    defaults = {(SCIKIT_LEARN.name, ""): SCIKIT_LEARN.prepare(problem.A, problem.rank, {})}
+    return _races(name, problem, each=defaults, best_of=_tuned(problem))
+
+
+def _single_precision() -> list[Race]:
+    problem = _problem("video", dtype="float32")
+    return _races("video as float32", problem, best_of=_tuned(problem))
+
+
+def _operator() -> list[Race]:
+    text = _problem("text")
+    # The operator's products are the matrix's, so it has the matrix's name and shares its search.
+    problem = Problem(text.name, aslinearoperator(text.A), text.rank, text.exact)
+    return _races("text as an operator", problem, best_of=_tuned(problem))
+
+
+def _rank_two() -> list[Race]:
+    problem = _problem("text", rank=2)
+    return _races("text", problem, best_of=finalists([ARPACK, PROPACK, LOBPCG], problem))
+
+
+def _against_exact() -> list[Race]:
+    def full_svd(A: Array, rank: int) -> Array:
+        """LAPACK is quicker on the tall orientation."""
+        return np.linalg.svd(A if len(A) > len(A.T) else A.T, full_matrices=False).S[:rank]
+
+    tiny = np.random.default_rng(0).standard_normal((40, 20))
+    problems = {"video": _problem("video"), "40×20": Problem("", tiny, 5, np.linalg.svdvals(tiny))}
+    races = []
+    for work, problem in problems.items():
+        exact = {("`numpy.linalg.svd`", ""): functools.partial(full_svd, problem.A, problem.rank)}
+        races += _races(work, problem, each=exact)
+    return races
+
+
+def _smallest_pairs(rank: int) -> list[Race]:
+    L = datasets.neighbours_laplacian()
+    adjacency = (scipy.sparse.eye_array(L.shape[0]) - L).tocsr()
+    values = cached_array(
+        "neighbours_eigenvalues",
+        lambda: np.sort(1 - eigsh(adjacency, max(_EIGENPAIRS), which="LA", tol=1e-8, rng=0)[0]),
+    )
+    # Negated, so that they descend, and without the zero that comes first.
+    problem = Problem(f"neighbours_rank_{rank}", adjacency, rank, -values[1:])
+
+    def score(result: Any) -> Score:
+        if isinstance(result, sl.EighResult):
+            return Score(relative_error(-result.eigenvalues[1:], problem.exact), result.method)
+        return Score(relative_error(result, problem.exact))
+
+    ours = functools.partial(sl.eigh, L, rank, which="smallest")
+    work = f"`eigh`, neighbours, {rank} pairs"
+    return contest(work, ours, score, best_of=finalists([EIGSH], problem))
