@@ -33,12 +33,12 @@ def _randomized_directions():
     return sl.FrequentDirections(2, randomized=True, rng=0).fit(scipy.sparse.csr_array(entries))
 
 
-def _with_gaps(rows):
+def with_gaps(rows):
     return np.where(np.arange(rows.size).reshape(rows.shape) % 7, rows, np.nan)
 
 
 def _fit_around_gaps():
-    X = _with_gaps(FIRST[:, :2] @ REST[:2] + FIRST)
+    X = with_gaps(FIRST[:, :2] @ REST[:2] + FIRST)
     X[:, 4] = np.nan
     return sl.pca(X, 2, missing="fit", scale=True, rng=0)
 
@@ -137,7 +137,7 @@ def observe(thing):
         new = abs(REST) if "precomputed" in repr(thing) and hasattr(thing, "embedding") else REST
         seen["transform"] = thing.transform(REST @ FIRST.T if of_matrix else new)
     if getattr(thing, "_gap_model", None) is not None:
-        seen["fill"] = thing.fill(_with_gaps(REST))
+        seen["fill"] = thing.fill(with_gaps(REST))
     if hasattr(thing, "update") and not getattr(thing, "orthogonal", False):
         B = thing.update(np.resize(REST, (15, thing.matrix.shape[1] or 1))).matrix
         if isinstance(thing, sl.FrequentDirections):  # Its rows have arbitrary signs.

@@ -1,6 +1,6 @@
 """Whatever users may have pickled: all that `save` takes, estimators, kernels and operators.
 
-``python -m tests.storage.pickled_examples`` writes the pickles that are missing from `RELEASE`.
+``python -m tests.storage.pickled_examples`` writes the pickles that the newest release lacks.
 Those of a released version are never written again.
 """
 
@@ -16,8 +16,6 @@ from sketchlin import plot
 from tests.storage import examples
 from tests.storage.examples import DATA, FIRST, GRAM, REST, SPARSE, plain
 
-RELEASE = Path(__file__).parent / "pickles_0.1.0"
-
 FRAME = pd.DataFrame(FIRST, columns=list("abcdef"))
 
 
@@ -32,7 +30,7 @@ def _streamed(width, copies=1, **options):
     return sk.StreamingPCA(2, **options).partial_fit(widened(np.tile(FIRST, (copies, 1)), width))
 
 
-ESTIMATORS = {
+FIRST_ESTIMATORS = {
     "PCA": lambda: sk.PCA(2, whiten=True, random_state=0).fit(FIRST),
     "PCA_named": lambda: sk.PCA(0.9, random_state=0).fit(FRAME),
     "PCA_unfitted": lambda: sk.PCA(2, svd_solver="full"),
@@ -55,6 +53,20 @@ ESTIMATORS = {
     ),
     "SpectralClustering": lambda: sk.SpectralClustering(2, random_state=0).fit(FIRST),
 }
+ESTIMATORS = FIRST_ESTIMATORS | {
+    "PCA_gaps": lambda: sk.PCA(2, missing="fit", random_state=0).fit(examples.with_gaps(GRAM)),
+    "IncrementalPCA": lambda: sk.IncrementalPCA(2).partial_fit(FRAME),
+    "StreamingPCA_truncated": lambda: _streamed(4097, copies=12, size=8),
+    "GaussianRandomProjection": lambda: sk.GaussianRandomProjection(3, random_state=0).fit(FIRST),
+    "SparseRandomProjection": lambda: sk.SparseRandomProjection(3, random_state=0).fit(FIRST),
+    "KernelPCA": lambda: sk.KernelPCA(
+        2, kernel="rbf", gamma=0.01, fit_inverse_transform=True, random_state=0
+    ).fit(FIRST),
+    "SpectralEmbedding": lambda: sk.SpectralEmbedding(2, n_neighbors=6, random_state=0).fit(FIRST),
+    "SpectralClustering_neighbours": lambda: sk.SpectralClustering(
+        2, affinity="nearest_neighbors", random_state=0
+    ).fit(FIRST),
+}
 MATRICES = {
     "kernel": lambda: sl.KernelMatrix(FIRST),
     "kernel_sparse": lambda: sl.KernelMatrix(SPARSE, "laplacian"),
@@ -65,18 +77,23 @@ MATRICES = {
     "operator_achlioptas": lambda: sl.SparseProjection(3, density=0.5, rng=0).operator(25),
     "operator_hadamard": lambda: sl.HadamardProjection(3, rng=0).operator(25),
 }
-PICKLED = examples.FIRST_RELEASE | ESTIMATORS | MATRICES
+SAVED = examples.EXAMPLES | examples.EXAMPLES_2
+RELEASES = {
+    "0.1.0": examples.FIRST_RELEASE | FIRST_ESTIMATORS | MATRICES,
+    "0.2.0": SAVED | ESTIMATORS | MATRICES,
+}
 
 _FITTED = (
     *("components_", "singular_values_", "explained_variance_", "explained_variance_ratio_"),
     *("mean_", "noise_variance_", "n_components_", "n_features_in_", "n_samples_"),
     *("n_samples_seen_", "component_indices_", "labels_", "feature_names_in_"),
+    *("embedding_", "eigenvalues_"),
 )
 
 
 def observe(name, thing):
     """Its public values, and what it makes of new data. A stream is updated."""
-    if name in examples.EXAMPLES:
+    if name in SAVED:
         return examples.observe(thing)
     if name in ESTIMATORS:
         return _observe_estimator(thing)
@@ -113,17 +130,22 @@ def public_names():
     return {name: thing for name, thing in found.items() if callable(thing)}
 
 
-def unpickled(name):
-    with np.load(RELEASE / f"{name}.npz") as file:
+def folder_of(release):
+    return Path(__file__).parent / f"pickles_{release}"
+
+
+def unpickled(release, name):
+    with np.load(folder_of(release) / f"{name}.npz") as file:
         expected = dict(file)
     return pickle.loads(expected.pop("pickle").tobytes()), expected
 
 
 if __name__ == "__main__":
-    RELEASE.mkdir(exist_ok=True)
-    for name, make in PICKLED.items():
-        if not (path := RELEASE / f"{name}.npz").exists():
+    newest = max(RELEASES)
+    (folder := folder_of(newest)).mkdir(exist_ok=True)
+    for name, make in RELEASES[newest].items():
+        if not (path := folder / f"{name}.npz").exists():
             pickled = np.frombuffer(pickle.dumps(thing := make()), np.uint8)
             np.savez_compressed(path, pickle=pickled, **observe(name, thing))
-    if not (path := RELEASE / "public_names.npz").exists():
+    if not (path := folder / "public_names.npz").exists():
         np.savez_compressed(path, pickle=np.frombuffer(pickle.dumps(public_names()), np.uint8))

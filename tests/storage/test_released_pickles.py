@@ -4,30 +4,37 @@ import pickle
 
 import pytest
 
-from tests.storage.pickled_examples import ESTIMATORS, PICKLED, observe, public_names, unpickled
+from tests.storage.pickled_examples import ESTIMATORS, RELEASES, observe, public_names, unpickled
 from tests.storage.test_round_trip import assert_same
 
+PICKLES = [(release, name) for release, examples in RELEASES.items() for name in examples]
 
-@pytest.mark.parametrize("name", PICKLED)
-def test_a_released_pickle_means_what_it_meant(name):
-    thing, expected = unpickled(name)
-    assert type(thing) is type(PICKLED[name]())
+
+@pytest.mark.parametrize(("release", "name"), PICKLES)
+def test_a_released_pickle_means_what_it_meant(release, name):
+    thing, expected = unpickled(release, name)
+    fresh = RELEASES[release][name]()
+    assert type(thing) is type(fresh)
     assert repr(thing)
+    if name in ESTIMATORS:  # Newer arguments take their defaults.
+        assert thing.get_params() == fresh.get_params()
     again = pickle.loads(pickle.dumps(thing))
     for each in (thing, again):
         assert_same(observe(name, each), expected, tolerance=1e3)
 
 
-def test_every_released_estimator_has_a_pickle():
-    released = {kind for name, kind in unpickled("public_names")[0].items() if ".sklearn." in name}
-    assert {type(unpickled(name)[0]) for name in ESTIMATORS} == released
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_estimator_has_a_pickle(release):
+    names = unpickled(release, "public_names")[0]
+    released = {
+        kind for name, kind in names.items() if ".sklearn." in name and isinstance(kind, type)
+    }
+    assert {
+        type(unpickled(release, name)[0]) for name in ESTIMATORS.keys() & RELEASES[release]
+    } == released
 
 
-def test_pickled_classes_and_functions_are_still_found():
-    released = unpickled("public_names")[0]
+@pytest.mark.parametrize("release", RELEASES)
+def test_pickled_classes_and_functions_are_still_found(release):
+    released = unpickled(release, "public_names")[0]
     assert released and released.items() <= public_names().items()
-
-
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_newer_arguments_of_a_released_estimator_take_their_defaults(name):
-    assert unpickled(name)[0].get_params() == ESTIMATORS[name]().get_params()
