@@ -178,6 +178,12 @@ def divide_rows(block: Block, divisors: Array) -> Block:
     return with_data(block, block.data / np.repeat(divisors, np.diff(block.indptr)))
 
 
+def unit_rows(rows: Array) -> Array:
+    """Each row at length 1, or else zero."""
+    unit: Array = divide_rows(rows, np.sqrt(row_squares(rows)))
+    return unit
+
+
 def typical_distance(points: Block, order: int = 2) -> float:
     """The median distance between distinct `points`, from a few pairs each; 1 if all coincide."""
     count = points.shape[0]

@@ -14,6 +14,7 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand, blocks
 from sketchlin._operands.passes import stack
+from sketchlin.kernels.distances import unit_rows
 from sketchlin.sklearn._base import Estimator, as_seed
 from sketchlin.sklearn._graph.affinity import (
     BY_NEIGHBOURS,
@@ -23,7 +24,7 @@ from sketchlin.sklearn._graph.affinity import (
     kernel_affinities,
     neighbour_affinities,
 )
-from sketchlin.sklearn._graph.labels import ASSIGNMENTS, assign, unit_rows
+from sketchlin.sklearn._graph.labels import ASSIGNMENTS, assign
 from sketchlin.spectral.affinity import ROUGH
 from sketchlin.spectral.clustering import spectral_clustering
 from sketchlin.spectral.embedding import spectral_embedding

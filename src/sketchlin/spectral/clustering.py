@@ -10,7 +10,7 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, Matrix, Rows, Seed
 from sketchlin._operands import Block, show_progress
-from sketchlin.kernels.distances import row_squares
+from sketchlin.kernels.distances import row_squares, unit_rows
 from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral.affinity import ROUGH
 from sketchlin.spectral.graph_cuts import GraphCuts, cut_graph
@@ -110,7 +110,7 @@ class _Labeller:
         # k-means takes each cell's mean point, so that no small cluster goes unseen. Extension to
         # the points shrinks each vector by its eigenvalue, unless they are the landmarks.
         extends = count < len(self.vectors) and (is_cloud or not model.holds_every_point)
-        cells = _unit_rows(self.vectors * (np.append(1, model.eigenvalues) if extends else 1))
+        cells = unit_rows(self.vectors * (np.append(1, model.eigenvalues) if extends else 1))
         self.centres = kmeans(cells, model.landmarks.masses, count, generator)
         labels = nearest(cells, self.centres)
         leaks = extends * (model.graph * (labels[:, None] != labels)).sum(axis=1)
@@ -122,7 +122,7 @@ class _Labeller:
         out[:] = self.settled[values.argmax(axis=1)]
         if len(border := np.flatnonzero(out < 0)):
             coordinates = self.affinity(values[border])[0] @ self.vectors
-            out[border] = nearest(_unit_rows(coordinates), self.centres)
+            out[border] = nearest(unit_rows(coordinates), self.centres)
 
 
 def _label_nodes(cuts: GraphCuts, count: int, generator: np.random.Generator) -> Array:
@@ -167,12 +167,7 @@ def _split_components(rows: Array, parts: Array, generator: np.random.Generator)
     labels: Array = (np.cumsum(counts) - counts)[parts]
     for part in np.flatnonzero(counts > 1):
         nodes = np.flatnonzero(parts == part)
-        units, drawn = _unit_rows(rows[nodes]), is_drawn[nodes]
+        units, drawn = unit_rows(rows[nodes]), is_drawn[nodes]
         centres = kmeans(units[drawn], 1 / chances[nodes[drawn]], counts[part], generator)
         labels[nodes] += nearest(units, centres)
     return labels
-
-
-def _unit_rows(rows: Array) -> Array:
-    unit: Array = rows / np.sqrt(row_squares(rows))[:, None]
-    return unit

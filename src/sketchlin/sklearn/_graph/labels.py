@@ -6,6 +6,7 @@ from sklearn.cluster import k_means
 
 from sketchlin._linalg.small import thin_svd
 from sketchlin._linalg.types import Array
+from sketchlin.kernels.distances import unit_rows
 from sketchlin.spectral.kmeans import membership
 
 ASSIGNMENTS = ("kmeans", "discretize", "cluster_qr")
@@ -21,12 +22,6 @@ def assign(
         return np.asarray(k_means(vectors, n_clusters, n_init=n_init, random_state=seed)[1])
     labels = _by_pivots(vectors) if method == "cluster_qr" else _by_rotation(vectors, generator)
     return labels.astype(np.int32)
-
-
-def unit_rows(rows: Array) -> Array:
-    norms = np.linalg.norm(rows, axis=1, keepdims=True)
-    unit: Array = rows / np.where(norms > 0, norms, 1)
-    return unit
 
 
 def _by_pivots(vectors: Array) -> Array:
