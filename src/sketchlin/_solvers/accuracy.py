@@ -75,16 +75,11 @@ class SquaredValues:
 
     count: Callable[[Array], int]
     tolerance: Tolerance
-    #: Values under this share of the first will be refused anyway, so they need no work.
-    least_depth: float = -1.0
 
     def slack(self, values: Array, largest: float) -> Array:
-        slack = self.tolerance.slack(values, largest)
-        return np.where(values < self.least_depth * largest, largest, slack)
+        return self.tolerance.slack(values, largest)
 
     def resolved(self, values: Array, largest: float, dtype: DType) -> int:
-        if self.least_depth > 0:
-            return len(values)
         if is_single(dtype):
             if values[-1] >= self.tolerance.least_value(largest, dtype):
                 return len(values)
@@ -97,3 +92,18 @@ class SquaredValues:
 
     def floor(self, largest: float) -> float:
         return (FLOOR * self.tolerance.eps) ** 2 * largest
+
+
+@dataclass(frozen=True)
+class GramValues(SquaredValues):
+    """The same for AᴴA once it is formed, when no later run can win back what rounding took."""
+
+    #: Values under this share of the first will be refused anyway, so they need no work.
+    least_depth: float
+
+    def slack(self, values: Array, largest: float) -> Array:
+        slack = self.tolerance.slack(values, largest)
+        return np.where(values < self.least_depth * largest, largest, slack)
+
+    def resolved(self, values: Array, largest: float, dtype: DType) -> int:
+        return len(values)

@@ -1,4 +1,4 @@
-"""Run the plan: make its attempts in turn, until one is accepted."""
+"""The attempts at a truncated SVD."""
 
 import functools
 from contextlib import nullcontext
@@ -15,6 +15,7 @@ from sketchlin._solvers.accuracy import (
     GRAM_NOISE,
     MARGIN,
     Goal,
+    GramValues,
     SquaredValues,
     Tolerance,
     gram_noise,
@@ -22,27 +23,22 @@ from sketchlin._solvers.accuracy import (
 from sketchlin._solvers.eigen.product import HermitianProduct
 from sketchlin._solvers.eigen.solver import Eigenpairs, Shortfall, leading_eigenpairs
 from sketchlin._solvers.finish import Factors, finish, left_out, orthonormal_rows
-from sketchlin._solvers.job import Job
+from sketchlin._solvers.job import Job, first_accepted
 from sketchlin._solvers.options import Options
-from sketchlin._solvers.plan import Attempt, check_fits, plan
+from sketchlin._solvers.plan import Attempt, plan
 from sketchlin._solvers.subject import Subject
 
 
 def solve(job: Job, goal: Goal) -> Factors:
-    problem, learnt = job.problem(goal), Shortfall()
-    attempts = plan(problem, job.options)
-    for attempt in attempts:
-        check_fits(problem, attempt)
-        outcome = _make(attempt, job, goal, learnt)
-        if isinstance(outcome, Shortfall):
-            learnt = outcome
-        elif outcome.converged or attempt is attempts[-1]:
-            outcome.in_double = not (is_single(attempt.dtype) or is_single(job.subject.finest))
-            return outcome
-    raise AssertionError("The last attempt of a plan cannot fall short.")
+    problem = job.problem(goal)
+    make = functools.partial(_make, job, goal)
+    factors, attempt = first_accepted(problem, plan(problem, job.options), make)
+    return replace(
+        factors, in_double=not is_single(attempt.dtype) and not is_single(job.subject.finest)
+    )
 
 
-def _make(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Factors | Shortfall:
+def _make(job: Job, goal: Goal, attempt: Attempt, learnt: Shortfall) -> Factors | Shortfall:
     if attempt.method == "svd":
         return _by_svd(job, goal)
     # Only large factorizations gain from BLAS's threads, which then spin through the next pass.
@@ -84,7 +80,7 @@ def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Facto
         return learnt
 
     gram = subject.gram(dtype).astype(dtype, copy=False)
-    target = SquaredValues(functools.partial(job.rank, goal), tolerance, least_depth)
+    target = GramValues(functools.partial(job.rank, goal), tolerance, least_depth)
     pairs, method = _gram_eigenpairs(gram, target, attempt, job, goal)
     values, noise = pairs.values, gram_noise(gram, pairs.values[0])
     # Each column of zeros gives LAPACK an exact zero, which rounding cannot put in doubt.
@@ -102,7 +98,7 @@ def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Facto
 
 
 def _gram_eigenpairs(
-    gram: Array, target: SquaredValues, attempt: Attempt, job: Job, goal: Goal
+    gram: Array, target: GramValues, attempt: Attempt, job: Job, goal: Goal
 ) -> tuple[Eigenpairs, str]:
     """By iteration, if the plan says so and it stays within its budget; otherwise by LAPACK."""
     if attempt.block:

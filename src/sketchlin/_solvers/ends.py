@@ -14,8 +14,8 @@ from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter
 from sketchlin._solvers.eigen.product import HermitianProduct, ranked_eigh
 from sketchlin._solvers.eigen.solver import Shortfall, leading_eigenpairs
 from sketchlin._solvers.finish import orthonormal_rows
-from sketchlin._solvers.job import Job
-from sketchlin._solvers.plan import Attempt, check_fits, hermitian_plan
+from sketchlin._solvers.job import Job, first_accepted
+from sketchlin._solvers.plan import Attempt, hermitian_plan
 
 # Asymmetry up to this share of the norm is rounding: any dtype may hold single-precision results.
 _ASYMMETRY = 100 * epsilon(np.dtype(np.float32))
@@ -35,21 +35,16 @@ class End:
 
 
 def solve_end(job: Job, rank: int, which: str) -> End:
-    problem, steps = job.problem(Goal(rank)), 0.0
-    attempts = hermitian_plan(problem, job.options, which)
-    for attempt in attempts:
-        check_fits(problem, attempt)
-        if steps > attempt.budget:
-            continue
+    def make(attempt: Attempt, learnt: Shortfall) -> End | Shortfall:
         if attempt.method == "eigh":
             return _by_lapack(job, rank, which)
+        if learnt.steps > attempt.budget:
+            return learnt
         with job.subject.operand.own_threads():
-            outcome = _Iteration(job, rank, which, attempt).run()
-        if isinstance(outcome, Shortfall):
-            steps = outcome.steps
-        elif outcome.converged or attempt is attempts[-1]:
-            return outcome
-    raise AssertionError("The last attempt of a plan cannot fall short.")
+            return _Iteration(job, rank, which, attempt).run()
+
+    problem = job.problem(Goal(rank))
+    return first_accepted(problem, hermitian_plan(problem, job.options, which), make)[0]
 
 
 def _by_lapack(job: Job, rank: int, which: str) -> End:

@@ -1,7 +1,9 @@
-"""What all the attempts at one decomposition share."""
+"""What all the attempts at one decomposition share, and the loop that makes them."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -12,9 +14,9 @@ from sketchlin._solvers.accuracy import TIGHTEST_TOL, Goal, Tolerance
 from sketchlin._solvers.costs import Problem
 from sketchlin._solvers.eigen.lanczos import BlockLanczos
 from sketchlin._solvers.eigen.power import SubspaceIteration
-from sketchlin._solvers.eigen.solver import Search
+from sketchlin._solvers.eigen.solver import Search, Shortfall
 from sketchlin._solvers.options import Options
-from sketchlin._solvers.plan import Attempt
+from sketchlin._solvers.plan import Attempt, check_fits
 from sketchlin._solvers.subject import Subject
 
 
@@ -50,3 +52,28 @@ class Job:
         cheap_size = costs.cheap_size(problem, attempt.block, attempt.dtype)
         sketch = self.options.start_block(problem.shape[1], attempt.dtype, self.generator)
         return Search(method, attempt.block, self.generator, cheap_size, attempt.budget, sketch)
+
+
+class _Answer(Protocol):
+    @property
+    def converged(self) -> bool: ...
+
+
+Answer = TypeVar("Answer", bound=_Answer)
+
+
+def first_accepted(
+    problem: Problem,
+    attempts: list[Attempt],
+    make: Callable[[Attempt, Shortfall], Answer | Shortfall],
+) -> tuple[Answer, Attempt]:
+    """Make the attempts in turn, each with what was learnt before it, until one converges."""
+    learnt = Shortfall()
+    for attempt in attempts:
+        check_fits(problem, attempt)
+        outcome = make(attempt, learnt)
+        if isinstance(outcome, Shortfall):
+            learnt = outcome
+        elif outcome.converged or attempt is attempts[-1]:
+            return outcome, attempt
+    raise AssertionError("The last attempt of a plan cannot fall short.")
