@@ -22,9 +22,9 @@ GRAM_NOISE = 8
 MARGIN = 20
 
 
-def gram_noise(gram: Array, largest: float) -> float:
+def gram_noise(diagonal: Array, largest: float, dtype: DType) -> float:
     """Forming it adds more where entries repeat, since equal terms all round the same way."""
-    return epsilon(gram.dtype) * (GRAM_NOISE * largest + 128 * float(gram.diagonal().real.max()))
+    return epsilon(dtype) * (GRAM_NOISE * largest + 128 * float(diagonal.real.max()))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The attempts at a truncated SVD."""
 
 import functools
+import math
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from sketchlin._linalg.orthonormal import inner_products
 from sketchlin._linalg.small import adjoint, partial_eigh, thin_svd
-from sketchlin._linalg.types import Array, epsilon, is_single
-from sketchlin._operands import as_operand
+from sketchlin._linalg.types import Array, DType, epsilon, is_single
+from sketchlin._operands import as_operand, blocks
 from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.accuracy import (
     GRAM_NOISE,
@@ -75,14 +76,15 @@ def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Facto
     tolerance = replace(job.tolerance, relative=tol / 4)
     tol -= tolerance.relative * bool(attempt.block)
     least_depth = GRAM_NOISE * epsilon(dtype) / (2 * tol)
-    depth = subject.foreseen_depth(job.problem(goal).rank) if is_single(dtype) else 1.0
-    if min(depth, learnt.depth) < least_depth:
+    if learnt.depth < least_depth:
+        return learnt
+    if is_single(dtype) and _foreseen_noise(subject, job.problem(goal).rank, dtype) > 2 * tol:
         return learnt
 
     gram = subject.gram(dtype).astype(dtype, copy=False)
     target = GramValues(functools.partial(job.rank, goal), tolerance, least_depth)
     pairs, method = _gram_eigenpairs(gram, target, attempt, job, goal)
-    values, noise = pairs.values, gram_noise(gram, pairs.values[0])
+    values, noise = pairs.values, gram_noise(gram.diagonal(), pairs.values[0], dtype)
     # Each column of zeros gives LAPACK an exact zero, which rounding cannot put in doubt.
     nonzero = np.count_nonzero(gram.diagonal()) if method == "exact" else len(values)
     values[nonzero:] = 0
@@ -95,6 +97,21 @@ def _by_gram(attempt: Attempt, job: Job, goal: Goal, learnt: Shortfall) -> Facto
     is_orthonormal = method == "exact" and not is_single(dtype)
     s, Vh = np.sqrt(values), pairs.Vh.copy() if is_orthonormal else orthonormal_rows(pairs.Vh)
     return Factors(None, s, Vh, *left_out(job, s, Vh), method)
+
+
+def _foreseen_noise(subject: Subject, rank: int, dtype: DType) -> float:
+    """Guess from a few rows the Gram matrix's rounding, as a share of its value at `rank`."""
+    with np.errstate(all="ignore"):
+        if (sample := subject.matrix.sample(min(2 * rank + 64, 256))) is None:
+            return 0.0
+        gram = blocks.gram(min(sample, adjoint(sample), key=lambda each: each.shape[1]))
+        if not 0 < abs(gram.trace()) < math.inf:
+            return 0.0
+        values = np.linalg.eigvalsh(gram)[::-1]
+        place = min(rank, len(values) // 2)  # A power law is assumed beyond that.
+        depth = abs(values[place] / values[0]) ** math.log(rank + 2, place + 2)
+        diagonal = np.einsum("ij,ij->j", sample.conj(), sample) / values[0]
+        return float(gram_noise(diagonal, 1.0, dtype) / depth)
 
 
 def _gram_eigenpairs(

@@ -18,6 +18,7 @@ class Subject:
     """Each form of the matrix comes from a pass that also measures it, and so finds NaN for free.
 
     If its squares prove out of range, it is multiplied by ``2**exponent`` and read again.
+    It holds one form at a time, as each may be as large as the matrix.
     """
 
     def __init__(self, matrix: Standardization) -> None:
@@ -43,18 +44,6 @@ class Subject:
             return gram, float(gram.diagonal().real.sum(dtype=np.float64))
 
         return self._kept(dtype, form, _coarser(dtype, self.finest))
-
-    def foreseen_depth(self, rank: int) -> float:
-        """Guess from a few rows what share of the first eigenvalue the one at `rank` is."""
-        with np.errstate(all="ignore"):
-            if (sample := self.matrix.sample(min(2 * rank + 64, 256))) is None:
-                return 1.0
-            gram = blocks.gram(min(sample, adjoint(sample), key=lambda each: each.shape[1]))
-        if not 0 < abs(gram.trace()) < math.inf:
-            return 1.0
-        values = np.linalg.eigvalsh(gram)[::-1]
-        place = min(rank, len(values) // 2)  # A power law is assumed beyond that.
-        return float(abs(values[place] / values[0]) ** math.log(rank + 2, place + 2))
 
     def triangle(self) -> Array:
         return self._kept("R", lambda: _with_norm(self.operand.triangle()), self.finest)
