@@ -115,7 +115,8 @@ def _run(
         is_done = passes and (has_passed or (steps > 1 and not space.is_closing))
         if (converged := is_done or space.is_complete) or steps >= space.most_steps:
             values = pairs.values[: verdict.resolved if converged else wanted]
-            return Eigenpairs(values, space.ritz_vectors(len(values)), converged), verdict.depth
+            is_sure = space.is_complete or (converged and not verdict.is_blurred)
+            return Eigenpairs(values, space.ritz_vectors(len(values)), is_sure), verdict.depth
         has_passed |= passes
 
         is_outgrown = wanted > first_wanted and steps >= 3 and not space.has_room_for(wanted)

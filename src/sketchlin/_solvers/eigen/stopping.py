@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sketchlin._linalg.types import Array, DType, epsilon
+from sketchlin._linalg.types import Array, DType, epsilon, is_single
 
 # How far above its residual estimate an eigenvalue is assumed to lie.
 _CAUTION = 2.0
@@ -113,6 +113,8 @@ class Verdict:
     depth: float
     #: Whether all are close to their tolerance; from there the errors fall fast.
     is_near: bool = False
+    #: Whether the last passes only as its residual is lost in single precision's rounding.
+    is_blurred: bool = False
     #: The values of `RitzPairs.possible_repeats`.
     may_repeat: bool = False
     needs_wider_block: bool = False
@@ -135,12 +137,14 @@ def review(pairs: RitzPairs, known: Array, target: Target, dtype: DType, steps: 
     slack = _SHARE * target.slack(values, largest) / (1 if rival is None else 16)
     # What these values lack would be missing from a later run too, so they must be more accurate.
     allowed = slack[:count] / (1 if count == wanted else 4)
-    # After a few steps, residuals that are only rounding hide nothing.
-    is_live = (pairs.residuals[:count] > floor) | (steps < 4)
-    bounds = pairs.error_bounds(count) * is_live
+    # After a few steps, no more can be learnt from residuals that are only rounding. But a cluster
+    # that the rank cuts through may hide a higher value in them, which double precision would find.
+    bounds = pairs.error_bounds(count)
+    is_blurred = is_single(dtype) and bool(bounds[-1] > allowed[-1])
+    bounds *= (pairs.residuals[:count] > floor) | (steps < 4)
     pending, is_near = int((bounds > allowed).sum()), bool((bounds <= 20 * allowed).all())
     pending += rival is not None and rival > values[count - 1] + max(allowed[-1], 4 * floor)
     blur = target.noise(top, largest) + 64 * epsilon(dtype) * abs(top) * (not len(known))
     repeats = pairs.possible_repeats(count, slack, min(blur, slack[count - 1]))
     pending += unseen * (count == len(values))
-    return Verdict(wanted, count, pending, depth, is_near and not unseen, *repeats)
+    return Verdict(wanted, count, pending, depth, is_near and not unseen, is_blurred, *repeats)
