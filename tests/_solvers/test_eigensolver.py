@@ -7,7 +7,7 @@ import scipy.sparse
 import sketchlin as sl
 from sketchlin._solvers import attempts
 from sketchlin._solvers.accuracy import SquaredValues, Tolerance
-from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter
+from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter, magnitude_filter
 from sketchlin._solvers.eigen.lanczos import BlockLanczos
 from sketchlin._solvers.eigen.product import HermitianProduct
 from sketchlin._solvers.eigen.solver import Search, Shortfall, leading_eigenpairs
@@ -41,7 +41,7 @@ def test_a_flat_spectrum_is_given_up_within_the_budget(rng):
     assert isinstance(short, Shortfall) and short.steps >= 5 and len(rows) <= 6
 
 
-@pytest.mark.parametrize("degree", [1, 3, 9])
+@pytest.mark.parametrize("degree", [1, 2, 3, 9])
 def test_a_filter_is_its_polynomial(rng, degree):
     values, polynomial = np.linspace(-3, 1, 50), Chebyshev(degree, -1.0, 1.5)
     product = polynomial.of(HermitianProduct(lambda Vh: Vh * values, 50, values.dtype))
@@ -58,3 +58,32 @@ def test_a_filter_cuts_below_the_wanted_values_and_above_most_others(rng, count)
     product = HermitianProduct(lambda Vh: Vh * values, len(values), values.dtype)
     polynomial = leading_filter(product, count, rng)
     assert values[2000] < polynomial.centre + polynomial.radius < values[count - 1]
+
+
+@pytest.mark.parametrize("low", [-1.02, -1, -0.3])
+def test_an_even_filter_cuts_below_the_wanted_magnitudes(rng, low):
+    values = rng.uniform(low, 1, 20_000)
+    product = HermitianProduct(lambda Vh: Vh * values, len(values), values.dtype)
+    polynomial, sizes = magnitude_filter(product, 16, rng), np.sort(np.abs(values))[::-1]
+    assert polynomial.is_even and polynomial.centre == 0
+    assert sizes[4000] < polynomial.radius < sizes[15]
+
+
+def test_a_definite_matrix_is_soon_found_to_need_no_even_filter(rng):
+    values, products = rng.uniform(0, 1, 2000), []
+
+    def apply(Vh):
+        products.append(len(Vh))
+        return Vh * values
+
+    assert magnitude_filter(HermitianProduct(apply, 2000, values.dtype), 5, rng) == Chebyshev()
+    assert sum(products) <= 4
+
+
+def test_a_gram_matrix_that_would_drown_the_last_value_is_not_formed(seed, monkeypatch):
+    """Columns that hardly meet make its diagonal as large as its values, and so its rounding."""
+    rng = np.random.default_rng(seed)
+    A = scipy.sparse.random_array((6000, 1000), density=0.002, random_state=rng, format="csr")
+    A.data = (1.0 + A.indices) ** -0.6
+    monkeypatch.setattr(attempts, "_gram_eigenpairs", lambda *_: pytest.fail("It was formed."))
+    assert sl.svd(A, 100, rng=seed).converged

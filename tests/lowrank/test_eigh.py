@@ -72,6 +72,8 @@ def test_other_matrices_are_refused(rng):
             sl.eigh(M, 1)
     with pytest.raises(ValueError, match="not square"):
         sl.eigh(np.ones((3, 2)), 1)
+    with pytest.raises(TypeError, match="tol"):
+        sl.eigh(np.eye(2), 1, tol=None)
 
 
 def assert_end(result, M, rank, which, tol=1e-3):
@@ -191,6 +193,45 @@ def test_a_single_precision_operator_at_any_scale(seed, which, unit):
 def test_every_positive_copy_of_a_tie_comes_first(seed):
     M = scipy.sparse.diags_array(np.tile([1.0, -1.0], 2500))
     np.testing.assert_allclose(sl.eigh(M, 12, rng=seed).eigenvalues, 1)
+
+
+def path_adjacency(n):
+    matrix = scipy.sparse.diags_array([np.ones(n - 1)] * 2, offsets=[1, -1], format="csr")
+    return matrix, 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+
+
+@pytest.mark.parametrize("form", [lambda M: M, aslinearoperator], ids=["sparse", "operator"])
+@pytest.mark.parametrize(("rank", "dtype"), [(1, "f8"), (6, "f4"), (9, "c16")])
+def test_both_crowded_ends_of_a_bipartite_graph(seed, form, rank, dtype):
+    (rows, of_rows), (columns, of_columns) = path_adjacency(41), path_adjacency(26)
+    M = scipy.sparse.kronsum(rows, columns, format="csr").astype(dtype)
+    top = np.sort(np.add.outer(of_rows, of_columns), axis=None)[::-1]
+    w, V = result = sl.eigh(form(M), rank, method="krylov", rng=seed)
+    assert result.converged
+    np.testing.assert_allclose(w, np.outer(top, [1, -1]).ravel()[:rank], rtol=1e-3)
+    assert_orthonormal_rows(V.conj().T)
+    np.testing.assert_allclose(V.conj().T @ (M @ V), np.diag(w), atol=4e-4)
+
+
+def test_magnitudes_that_are_all_tied_are_each_an_eigenvalue(seed):
+    """The ends of a long path are closer together than `tol`, and only a filter parts them."""
+    M, exact = path_adjacency(3000)
+    w, V = result = sl.eigh(M, 8, method="krylov", rng=seed)
+    assert result.converged
+    np.testing.assert_allclose(np.abs(w), np.repeat(exact[:4], 2), rtol=1e-3)
+    assert np.linalg.norm(M @ V - V * w, axis=0).max() < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("which", "first", "tol"), [("magnitude", 3000, 1e-3), ("largest", 2.5, 1e-5)]
+)
+def test_a_cluster_hides_no_value_in_single_precisions_rounding(rng, seed, which, first, tol):
+    cluster = 1 - tol * np.linspace(0, 0.3, 300)
+    values = np.r_[first, 1 + 3 * tol, cluster, rng.uniform(0, 0.5, 14_000)]
+    values[-1] = -0.9
+    result = sl.eigh(scipy.sparse.diags_array(values), 2, which=which, tol=tol, rng=seed)
+    assert result.converged
+    np.testing.assert_allclose(result.eigenvalues, values[:2], rtol=tol)
 
 
 def test_a_hub_does_not_stretch_the_filter(seed):

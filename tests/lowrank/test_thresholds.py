@@ -83,6 +83,13 @@ def test_single_precision_noise_is_never_divided_by(rng, seed, method, shape):
     assert np.linalg.norm(x - expected) < 1e-3 * np.linalg.norm(expected)
 
 
+@pytest.mark.parametrize("method", ["auto", "krylov", "power", "exact"])
+def test_rounding_stored_in_double_precision_is_whitened_as_data(rng, seed, method):
+    X = (normal(rng, (400, 3)) @ normal(rng, (3, 60))).astype("f4").astype("f8")
+    variances = whitened_variances(X, 6, "array", method=method, rng=seed)
+    np.testing.assert_allclose(variances, 1, atol=1e-3)
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_the_same_asymmetry_gets_the_same_verdict_in_any_dtype(dtype):
     M = np.array([[1, 6e-6], [0, 0.5]], dtype)

@@ -10,7 +10,7 @@ from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.thin import copy_thin
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._solvers.accuracy import FLOOR, PROMISED_FLOOR, Goal
-from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter
+from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter, magnitude_filter
 from sketchlin._solvers.eigen.product import HermitianProduct, ranked_eigh
 from sketchlin._solvers.eigen.solver import Shortfall, leading_eigenpairs
 from sketchlin._solvers.finish import orthonormal_rows
@@ -44,7 +44,7 @@ def solve_end(job: Job, rank: int, which: str) -> End:
             return _Iteration(job, rank, which, attempt).run()
 
     problem = job.problem(Goal(rank))
-    return first_accepted(problem, hermitian_plan(problem, job.options, which), make)[0]
+    return first_accepted(problem, hermitian_plan(problem, job.options), make)[0]
 
 
 def _by_lapack(job: Job, rank: int, which: str) -> End:
@@ -76,10 +76,16 @@ class _Iteration:
         self.unsigned = job.subject.product(attempt.dtype, squared=False)
         self.product = replace(self.unsigned, apply=self._apply, tie=self.tie)
 
+    @property
+    def is_filtered(self) -> bool:
+        return self.filter != Chebyshev()
+
     def run(self) -> End | Shortfall:
         job, attempt = self.job, self.attempt
         if attempt.is_filtered:
-            self.filter = leading_filter(self.product, self.rank, job.generator)
+            choose = leading_filter if self.tie is None else magnitude_filter
+            self.filter = choose(self.product, self.rank, job.generator)
+        if self.is_filtered:
             self.norm = abs(self.filter.centre) + self.filter.radius * 0.9
         search = job.search(attempt, job.problem(Goal(self.rank)))
         search.budget /= self.filter.degree
@@ -87,17 +93,19 @@ class _Iteration:
         if isinstance(pairs, Shortfall):
             return replace(pairs, steps=pairs.steps * self.filter.degree)
 
-        end = self._finished(orthonormal_rows(pairs.Vh), pairs.values)
+        end = self._finished(orthonormal_rows(pairs.Vh), pairs.values[: self.rank])
         return replace(
             end, values=self.sign * end.values, converged=end.converged and pairs.converged
         )
 
     def count(self, values: Array) -> int:
-        return self.rank
+        """An even filter blends the two of a tie, so it needs the last value's partner too."""
+        return self.rank + self.filter.is_even
 
     def slack(self, values: Array, largest: float) -> Array:
         eigenvalues = self.filter.inverse(values)
-        allowed = self._allowed(eigenvalues, self.norm)
+        # Under an even filter, values must be good enough to show a tie.
+        allowed = self._allowed(eigenvalues, self.norm) / (8 if self.filter.is_even else 1)
         # Single precision does what it can, and leaves the rest to `_finished`.
         allowed = np.maximum(allowed, epsilon(self.attempt.dtype) / 4 * self.norm)
         slack: Array = self.filter(eigenvalues + allowed) - self.filter(eigenvalues)
@@ -111,7 +119,7 @@ class _Iteration:
         return FLOOR * self.floor(largest)
 
     def floor(self, largest: float) -> float:
-        size = abs(largest) * self.filter.degree if self.attempt.is_filtered else self.norm
+        size = abs(largest) * self.filter.degree if self.is_filtered else self.norm
         return 4 * epsilon(self.attempt.dtype) * size
 
     def _allowed(self, values: Array, norm: float) -> Array:
@@ -127,7 +135,7 @@ class _Iteration:
             size = np.linalg.norm(images) * math.sqrt(len(Vh) / Vh.shape[1])
             _symmetrized(inner_products(images, rows), float(size))
             self.is_checked = True
-        if not self.attempt.is_filtered:
+        if not self.is_filtered:
             self.norm = max(self.norm, _longest(image))
         return self._signed(image)
 
@@ -139,8 +147,11 @@ class _Iteration:
         """
         claimed, eps = self.filter.inverse(filtered_values), epsilon(self.attempt.dtype)
         is_unresolved = off = self._allowed(claimed, self.norm) < eps * self.norm
-        for _ in range(3 if self.filter.degree > 1 else 1):
-            if off.any() and self.filter.degree > 1:
+        if self.filter.is_even:
+            Vh = self._with_images(Vh)
+        can_polish = self.filter.degree > 1 and not self.filter.is_even
+        for _ in range(3 if can_polish else 1):
+            if off.any() and can_polish:
                 Vh = self._polished(Vh, off, claimed)
             end = self._rayleigh_ritz(Vh)
             Vh, allowed = end.Vh, self._allowed(end.values, end.norm)
@@ -151,6 +162,11 @@ class _Iteration:
             if not off.any():
                 break
         return replace(end, converged=not off.any())
+
+    def _with_images(self, Vh: Array) -> Array:
+        """A basis of V and M V, which parts λ from −λ and loses nothing of any magnitude."""
+        images = np.ascontiguousarray(self._precise(Vh)[: self.product.size - len(Vh)], Vh.dtype)
+        return np.concatenate([Vh, orthonormalize(images, self.job.generator, against=Vh)[0]])
 
     def _polished(self, Vh: Array, off: Array, claimed: Array) -> Array:
         """Filter the rows that are `off` once more, in double precision."""
@@ -177,7 +193,8 @@ class _Iteration:
         self.norm = norm = max(self.norm, _longest(image))
         projected = _symmetrized(inner_products(image, Vh), math.sqrt(len(Vh)) * norm)
         values, rotation = ranked_eigh(projected, self.tie)
-        Vh, image = combine(adjoint(rotation), Vh), combine(adjoint(rotation), image)
+        values, weights = values[: self.rank], adjoint(rotation[:, : self.rank])
+        Vh, image = combine(weights, Vh), combine(weights, image)
         for row, value, vector in zip(image, values, Vh, strict=True):
             row -= value * vector
         return End(values, Vh, np.sqrt(np.vecdot(image, image).real), norm, self.attempt.method)

@@ -36,7 +36,7 @@ class Attempt:
     budget: float = math.inf
     #: A tighter tolerance than the problem's.
     tol: float = math.inf
-    #: Whether to iterate on a polynomial of a Hermitian matrix.
+    #: Whether to iterate on a polynomial of a Hermitian matrix, if its spectrum calls for one.
     is_filtered: bool = False
 
 
@@ -65,7 +65,7 @@ def plan(problem: Problem, options: Options) -> list[Attempt]:
     return _with_budgets([each for each in attempts if each.cost < math.inf], problem)
 
 
-def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attempt]:
+def hermitian_plan(problem: Problem, options: Options) -> list[Attempt]:
     """The same for `eigh`, which iterates on the matrix itself."""
     double = double_dtype(problem.dtype)
     whole = Attempt("eigh", double, costs.whole_eigh(problem, double))
@@ -75,7 +75,7 @@ def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attem
     has_cheap_products = problem.source == "operator" or (
         problem.source == "memory" and problem.nonzeros is not None
     )
-    is_filtered = which != "magnitude" and (options.method == "power" or has_cheap_products)
+    is_filtered = options.method == "power" or has_cheap_products
     attempts = [
         replace(_iteration(problem, options, dtype), is_filtered=is_filtered)
         for dtype in _precisions(problem)

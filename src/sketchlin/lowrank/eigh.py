@@ -1,4 +1,4 @@
-"""Eigenpairs of a Hermitian matrix, from its singular vectors."""
+"""`eigh` and its result."""
 
 import math
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchlin._linalg.checks import check_choice, check_integer
+from sketchlin._linalg.checks import check_choice, check_integer, check_real
 from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.small import adjoint, sign_factors
@@ -74,7 +74,8 @@ def eigh(
         How many eigenpairs to find, from 1 to n.
     which : {"magnitude", "largest", "smallest"}, default "magnitude"
         The values farthest from zero, the highest or the lowest; the result starts with the most
-        extreme. Of +λ and −λ, "magnitude" puts the positive one first.
+        extreme. Of +λ and −λ, "magnitude" puts the positive one first. An iteration takes
+        magnitudes within ``tol / 10`` of each other for such a tie.
     tol, method, rng, progress
         As in `svd`. Each value is within ``tol`` of its own size, down to a floor of 50 eps·‖M‖₂.
 
@@ -95,7 +96,7 @@ def eigh(
     """
     rank = check_integer("rank", rank)
     which = check_choice("which", which, ("magnitude", "largest", "smallest"))
-    options = check_options(tol, method, None, None, "gaussian")
+    options = check_options(check_real("tol", tol, high=1.0), method, None, None, "gaussian")
     rng = check_rng(rng)
     operand = as_operand(M, "M")
     if operand.shape[0] != operand.shape[1]:

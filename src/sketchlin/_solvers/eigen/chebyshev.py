@@ -4,7 +4,9 @@ Where a product is much cheaper than orthogonalizing it, Lanczos on that polynom
 many products as on M, and only a fraction of the steps.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +17,19 @@ from sketchlin._linalg.thin import column_major
 from sketchlin._linalg.types import Array
 from sketchlin._solvers.eigen.product import HermitianProduct
 
+# A filter is about e to this power at the leading value: more would drown the last in rounding.
+_GROWTH = 4.5
+# The nearer the cut, the higher the degree; past this one it saves nothing that matters.
+_MOST_DEGREE = 64
+
 
 @dataclass(frozen=True)
 class Chebyshev:
-    """T((x − centre) / radius). Of odd degree, so a value beyond the far end only sinks lower."""
+    """T((x − centre) / radius).
+
+    For one end the degree is odd, so a value beyond the far end only sinks lower. For both ends it
+    is even and the centre is zero, so it is a function of the magnitude.
+    """
 
     degree: int = 1
     centre: float = 0.0
@@ -27,10 +38,13 @@ class Chebyshev:
     @classmethod
     def damping(cls, far: float, cut: float, leading: float, growth: float) -> "Chebyshev":
         """Small from `far` to about `cut`, and about e to the `growth` at `leading`."""
-        # The nearer the cut, the higher the degree; past 64 it saves nothing that matters.
-        cut = min(cut, leading - (leading - far) * (growth / 128) ** 2)
+        cut = min(cut, leading - (leading - far) * (growth / (2 * _MOST_DEGREE)) ** 2)
         line = cls(1, (cut + far) / 2, (cut - far) / 2)
         return replace(line, degree=int(growth / math.acosh(line(np.array(leading)))) | 1)
+
+    @property
+    def is_even(self) -> bool:
+        return self.degree % 2 == 0
 
     def __call__(self, values: Array) -> Array:
         x = (values - self.centre) / self.radius
@@ -55,40 +69,68 @@ class Chebyshev:
                 earlier, current = current, later
             return current
 
-        return replace(product, apply=apply, is_filter=self.degree > 1)
+        return HermitianProduct(apply, product.size, product.dtype, is_filter=self.degree > 1)
 
 
 def leading_filter(
     product: HermitianProduct, count: int, generator: np.random.Generator
 ) -> Chebyshev:
-    """A filter with the first `count` values above its cut, but for a chance of about 1e-6."""
-    nodes, weights = _spectral_density(product, generator)
+    """A filter with the first `count` values above its cut."""
+    nodes, weights = _spectral_density(list(_recurrence(product, generator)))
     far = nodes[-1] - (0.02 * (nodes[0] - nodes[-1]) or abs(nodes[0]) or 1)
+    cut = _cut(nodes, weights, count)
+    # Lanczos itself removes a few far values in as many steps; a filter would have to span them.
+    bulk = nodes[::-1][min(int(np.searchsorted(np.cumsum(weights[::-1]), 64)), len(nodes) - 1)]
+    if math.isinf(cut) or nodes[0] - far > 16 * (nodes[0] - bulk):
+        return Chebyshev(1, float(far), float(nodes[0] - far))
+    return Chebyshev.damping(float(far), cut, float(nodes[0]), _GROWTH)
+
+
+def magnitude_filter(
+    product: HermitianProduct, count: int, generator: np.random.Generator
+) -> Chebyshev:
+    """An even filter if both ends compete; none if the values are of one sign, or fall fast."""
+    recurrence = _recurrence(product, generator)
+    first = list(itertools.islice(recurrence, 4))
+    nodes, _ = _spectral_density(first)
+    if nodes[0] * nodes[-1] >= 0:
+        return Chebyshev()
+    nodes, weights = _spectral_density([*first, *recurrence])
+    cut = max(_cut(nodes, weights, count), _cut(-nodes[::-1], weights[::-1], count))
+    leading = float(np.abs(nodes).max())
+    if cut * math.cosh(_GROWTH / 2) <= leading:
+        return Chebyshev()
+    angle = max(math.acosh(leading / cut), _GROWTH / _MOST_DEGREE)
+    return Chebyshev(2 * int(_GROWTH / angle / 2), 0.0, leading / math.cosh(angle))
+
+
+def _cut(nodes: Array, weights: Array, count: int) -> float:
+    """A point with `count` eigenvalues above it, but for a chance of about 1e-6; else −∞."""
     # Those above a node weigh at least as much as the nodes above it (Chebyshev, Markov and
     # Stieltjes), and the weight of m eigenvalues is a χ² variable of m degrees.
     place = int(np.searchsorted(np.cumsum(weights), 2 * count + 24)) + 1
-    # Lanczos itself removes a few far values in as many steps; a filter would have to span them.
-    bulk = nodes[::-1][min(int(np.searchsorted(np.cumsum(weights[::-1]), 64)), len(nodes) - 1)]
-    if place >= len(nodes) or nodes[0] - far > 16 * (nodes[0] - bulk):
-        return Chebyshev(1, float(far), float(nodes[0] - far))
-    return Chebyshev.damping(float(far), float(nodes[place]), float(nodes[0]), growth=4.5)
+    return float(nodes[place]) if place < len(nodes) else -math.inf
 
 
-def _spectral_density(
+def _recurrence(
     product: HermitianProduct, generator: np.random.Generator, steps: int = 24
-) -> tuple[Array, Array]:
-    """Descending values, and about how many eigenvalues each stands for: Gauss quadrature."""
+) -> Iterator[tuple[float, float]]:
+    """Lanczos on one random vector: each new vector's length, and its Rayleigh quotient."""
     vector = gaussian(generator, (1, product.size), product.dtype)
-    mass = float(np.vdot(vector, vector).real)
-    earlier, vector = np.zeros_like(vector), vector / math.sqrt(mass)
-    diagonal, beside = [], [0.0]
+    earlier, length, size = np.zeros_like(vector), float(np.linalg.norm(vector)), 0.0
     for _ in range(min(steps, product.size)):
+        vector = vector / length
         image = product.apply(vector).astype(product.dtype, copy=False)
-        diagonal.append(float(np.vdot(vector, image).real))
-        image -= diagonal[-1] * vector + beside[-1] * earlier
-        beside.append(float(np.linalg.norm(image)))
-        if beside[-1] <= 1e-5 * max(*np.abs(diagonal), *beside):
-            break
-        earlier, vector = vector, image / beside[-1]
-    nodes, vectors = scipy.linalg.eigh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))
-    return nodes[::-1], mass * vectors[0, ::-1] ** 2
+        quotient = float(np.vdot(vector, image).real)
+        yield length, quotient
+        image -= quotient * vector + length * earlier
+        earlier, vector, length = vector, image, float(np.linalg.norm(image))
+        if length <= 1e-5 * (size := max(size, abs(quotient), length)):
+            return
+
+
+def _spectral_density(recurrence: list[tuple[float, float]]) -> tuple[Array, Array]:
+    """Descending values, and about how many eigenvalues each stands for: Gauss quadrature."""
+    lengths, quotients = np.array(recurrence).T
+    nodes, vectors = scipy.linalg.eigh_tridiagonal(quotients, lengths[1:])
+    return nodes[::-1], (lengths[0] * vectors[0, ::-1]) ** 2
