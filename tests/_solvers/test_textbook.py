@@ -83,3 +83,10 @@ def test_more_iterations_lose_nothing(rng, seed, dtype, smallest, q):
     result = sl.svd(A, 20, power_iterations=q, rng=seed)
     assert_svd(result, A, 20)
     assert_orthonormal_rows(result.Vh)
+
+
+def test_an_error_that_the_sketch_is_too_small_for_is_named(rng):
+    A, sketch = rng.standard_normal((60, 30)), sl.GaussianProjection(4, rng=rng)
+    with pytest.warns(sl.ConvergenceWarning, match="size of the sketch"):
+        result = sl.svd(A, error=0.1, power_iterations=1, sketch=sketch, tol=None)
+    assert result.rank == 4 and result.error > 0.1 and not result.converged

@@ -14,6 +14,8 @@ from sketchlin._linalg.types import Array, DType, epsilon, is_single
 FLOOR = 16
 #: The documented floor, in the same unit. Values under it count as zero where one would divide.
 PROMISED_FLOOR = 50
+#: Values under this, in the same unit, are rounding errors and are reported as zeros.
+ZERO = 4
 #: Iterations work to no tighter a tolerance: their own rounding errors are close below it.
 TIGHTEST_TOL = 1e-12
 #: Factoring AᴴA moves its eigenvalues by at most about this many times eps·σ₁².

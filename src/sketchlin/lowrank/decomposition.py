@@ -10,7 +10,7 @@ from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.small import adjoint, conjugate, sign_factors
 from sketchlin._linalg.types import Array, DType, Rows, Seed, epsilon, is_single, real_dtype
 from sketchlin._operands.standardization import Standardization
-from sketchlin._solvers.accuracy import FLOOR, TIGHTEST_TOL, Goal, Tolerance
+from sketchlin._solvers.accuracy import FLOOR, TIGHTEST_TOL, ZERO, Goal, Tolerance
 from sketchlin._solvers.attempts import solve
 from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 from sketchlin._solvers.finish import Factors, is_resolved
@@ -19,9 +19,6 @@ from sketchlin._solvers.options import Options, check_rank_fits
 from sketchlin._solvers.plan import check_fits, is_better_loaded, is_better_turned, plan
 from sketchlin._solvers.subject import Subject
 from sketchlin._solvers.textbook import textbook_svd
-
-# Values under this many times eps·σ₁ are rounding errors, and are reported as zeros.
-ZERO = 4
 
 
 @dataclass(frozen=True)
@@ -48,13 +45,28 @@ def decompose(
         source.check_output_fits(goal.rank, source.dtype, remedy)
     factors, exponent = _oriented(Job(Subject(matrix), options, rng, with_left), goal)
     found = _finished(factors, exponent, source.dtype, options, matrix.name)
-    if goal.tail_share and goal.tail_share < found.error**2 <= _rounding_share(source.dtype):
-        warn_not_converged(
-            f"The error stops at {found.error:.1e}, above the {math.sqrt(goal.tail_share):.1e} "
-            f"asked for: the rest is rounding in {source.dtype}. Ask for a larger error."
-        )
-        return replace(found, converged=False)
-    return found
+    if not goal.tail_share or found.error**2 <= goal.tail_share:
+        return found
+    if found.error**2 <= _rounding_share(source.dtype):
+        remedy = f"the rest is rounding in {source.dtype}. Ask for a larger error"
+    elif len(found.s) == _most_rank(options, source.shape) < min(source.shape):
+        remedy = "the rank cannot exceed the size of the sketch. Pass a larger one"
+    else:
+        return found
+    warn_not_converged(
+        f"The error stops at {found.error:.1e}, above the {math.sqrt(goal.tail_share):.1e} "
+        f"asked for: {remedy}."
+    )
+    return replace(found, converged=False)
+
+
+def _most_rank(options: Options, shape: tuple[int, int]) -> int:
+    """The textbook algorithm finds no more values than a user's projection has rows."""
+    return (
+        min(shape)
+        if options.power_iterations is None
+        else min(*shape, options.block_for(min(shape)))
+    )
 
 
 def _rounding_share(dtype: DType) -> float:
@@ -84,10 +96,8 @@ def _to_goal(job: Job, goal: Goal) -> Factors:
     """Solve; for a target error, grow the rank until the measured error meets it, then trim."""
     if goal.tail_share is None:
         return _solve(job, goal)
-    options, dtype, short = job.options, job.subject.dtype, min(job.subject.shape)
-    is_textbook = options.power_iterations is not None
-    is_capped = is_textbook and not isinstance(options.sketch, str)
-    most = min(short, options.block_for(short)) if is_capped else short
+    dtype, most = job.subject.dtype, _most_rank(job.options, job.subject.shape)
+    is_textbook = job.options.power_iterations is not None
     # A solver can find the rank itself, if what it has found tells it what is left.
     can_track = job.problem(goal).source != "operator" and is_resolved(goal.tail_share, dtype)
     trial = goal if can_track and not is_textbook else Goal(min(most, 2 * LEAST_BLOCK))
@@ -99,7 +109,7 @@ def _to_goal(job: Job, goal: Goal) -> Factors:
             enough = factors.tails() + factors.tail_ceiling <= allowed
             return factors.truncated(max(1, int(enough.argmax())))
         if rank == most:
-            return factors if rank == short else replace(factors, converged=False)
+            return factors
         trial = Goal(min(most, rank + max(4, rank // 16) if trial is goal else 2 * rank))
 
 
