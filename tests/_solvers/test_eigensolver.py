@@ -82,8 +82,7 @@ def test_a_definite_matrix_is_soon_found_to_need_no_even_filter(rng):
 
 def test_a_gram_matrix_that_would_drown_the_last_value_is_not_formed(seed, monkeypatch):
     """Columns that hardly meet make its diagonal as large as its values, and so its rounding."""
-    rng = np.random.default_rng(seed)
-    A = scipy.sparse.random_array((6000, 1000), density=0.002, random_state=rng, format="csr")
-    A.data = (1.0 + A.indices) ** -0.6
+    columns = np.arange(6000) % 1000
+    A = scipy.sparse.csr_array(((1.0 + columns) ** -0.55, columns, np.arange(6001)))
     monkeypatch.setattr(attempts, "_gram_eigenpairs", lambda *_: pytest.fail("It was formed."))
     assert sl.svd(A, 100, rng=seed).converged

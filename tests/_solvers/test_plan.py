@@ -36,7 +36,7 @@ def problems(draw):
 def test_every_plan_ends_in_an_attempt_that_cannot_fall_short(problem, method):
     options = Options(problem.tol, method)
     square = Problem(**vars(problem) | {"shape": (problem.shape[0],) * 2})
-    for attempts in (plan(problem, options), hermitian_plan(square, options)):
+    for attempts in (plan(problem, options), hermitian_plan(square, options, "smallest")):
         last = attempts[-1]
         assert last.method != "gram" and last.dtype.char in "dD" and last.budget == math.inf
         assert problem.tol >= 1e-5 or all(each.dtype == last.dtype for each in attempts)

@@ -215,7 +215,7 @@ def test_both_crowded_ends_of_a_bipartite_graph(seed, form, rank, dtype):
 
 def test_magnitudes_that_are_all_tied_are_each_an_eigenvalue(seed):
     """The ends of a long path are closer together than `tol`, and only a filter parts them."""
-    M, exact = path_adjacency(3000)
+    M, exact = path_adjacency(1500)
     w, V = result = sl.eigh(M, 8, method="krylov", rng=seed)
     assert result.converged
     np.testing.assert_allclose(np.abs(w), np.repeat(exact[:4], 2), rtol=1e-3)

@@ -96,3 +96,14 @@ def test_the_same_asymmetry_gets_the_same_verdict_in_any_dtype(dtype):
     np.testing.assert_allclose(sl.eigh(M, 2).eigenvalues, [1, 0.5], rtol=1e-5)
     with pytest.raises(ValueError, match="not symmetric"):
         sl.eigh(np.array([[1, 1e-3], [0, 0.5]], dtype), 2)
+
+
+def test_eigh_keeps_the_values_of_entries_in_small_units():
+    M = np.cov(load_breast_cancer().data.T).astype("f4")
+    exact = np.linalg.eigvalsh(M.astype("f8"))
+    np.testing.assert_allclose(sl.eigh(M, 30, which="smallest").eigenvalues, exact, rtol=1e-3)
+
+
+def test_eigh_reports_the_rounding_of_entries_as_zero(rng):
+    X = normal(rng, (3, 40), "f4")
+    assert not sl.eigh(X.T @ X, 40).eigenvalues[3:].any()

@@ -8,17 +8,17 @@ import numpy as np
 from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.thin import copy_thin
-from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
-from sketchlin._solvers.accuracy import FLOOR, PROMISED_FLOOR, Goal
+from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, is_single, single_dtype
+from sketchlin._solvers.accuracy import FLOOR, PROMISED_FLOOR, ZERO, Goal
 from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter, magnitude_filter
 from sketchlin._solvers.eigen.product import HermitianProduct, ranked_eigh
 from sketchlin._solvers.eigen.solver import Shortfall, leading_eigenpairs
 from sketchlin._solvers.finish import orthonormal_rows
+from sketchlin._solvers.hermitian import check_random_product, symmetrized
 from sketchlin._solvers.job import Job, first_accepted
 from sketchlin._solvers.plan import Attempt, hermitian_plan
 
-# Asymmetry up to this share of the norm is rounding: any dtype may hold single-precision results.
-_ASYMMETRY = 100 * epsilon(np.dtype(np.float32))
+_IF_ASYMMETRIC = "use svd"
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,10 @@ class End:
 
     values: Array
     Vh: Array
-    #: ‖M vᵢ − wᵢ vᵢ‖, and a lower bound on ‖M‖₂.
+    #: ‖M vᵢ − wᵢ vᵢ‖.
     residuals: Array
-    norm: float
+    #: Values up to this size count as zeros.
+    rounding: float
     method: str = "exact"
     converged: bool = True
 
@@ -44,25 +45,30 @@ def solve_end(job: Job, rank: int, which: str) -> End:
             return _Iteration(job, rank, which, attempt).run()
 
     problem = job.problem(Goal(rank))
-    return first_accepted(problem, hermitian_plan(problem, job.options), make)[0]
+    return first_accepted(problem, hermitian_plan(problem, job.options, which), make)[0]
 
 
 def _by_lapack(job: Job, rank: int, which: str) -> End:
     M = job.subject.whole().astype(double_dtype(job.subject.dtype), copy=False)
-    values, vectors = descending_eigh(_symmetrized(M, float(np.linalg.norm(M))))
+    values, vectors = descending_eigh(symmetrized(M, float(np.linalg.norm(M)), _IF_ASYMMETRIC))
     norm = float(np.abs(values).max())
     tie = PROMISED_FLOOR / 2 * epsilon(job.subject.dtype) * norm
     keys = {"largest": values, "smallest": -values, "magnitude": abs(values) + tie * (values > 0)}
     order = np.argsort(-keys[which], kind="stable")[:rank]
-    return End(values[order], adjoint(vectors[:, order]), np.zeros(rank), norm)
+    values, Vh = values[order], adjoint(vectors[:, order])
+    rounding = ZERO * epsilon(job.subject.dtype) * norm
+    if is_single(job.subject.dtype) and not is_single(job.subject.finest):
+        rounding = _rounding_of_entries(M, np.abs(values), Vh, rounding)
+    return End(values, Vh, np.zeros(rank), rounding)
 
 
-def _symmetrized(matrix: Array, size: float) -> Array:
-    half = matrix / 2
-    if np.linalg.norm(half - adjoint(half)) > _ASYMMETRY * size:
-        raise ValueError("M is not symmetric or Hermitian; pass (M + M.conj().T) / 2, or use svd.")
-    symmetric: Array = half + adjoint(half)
-    return symmetric
+def _rounding_of_entries(M: Array, sizes: Array, Vh: Array, most: float) -> float:
+    """Where only the entries were in single precision, those in small units hold smaller values."""
+    eps = epsilon(single_dtype(M.dtype))
+    is_small = (most * epsilon(M.dtype) / eps < sizes) & (sizes <= most)
+    sizes, weights = sizes[is_small], np.abs(Vh[is_small])
+    is_real = sizes > ZERO * eps * np.vecdot(weights @ np.abs(M), weights)
+    return float(np.nextafter(sizes[is_real], 0).min(initial=most))
 
 
 class _Iteration:
@@ -105,7 +111,7 @@ class _Iteration:
     def slack(self, values: Array, largest: float) -> Array:
         eigenvalues = self.filter.inverse(values)
         # Under an even filter, values must be good enough to show a tie.
-        allowed = self._allowed(eigenvalues, self.norm) / (8 if self.filter.is_even else 1)
+        allowed = self._allowed(eigenvalues) / (8 if self.filter.is_even else 1)
         # Single precision does what it can, and leaves the rest to `_finished`.
         allowed = np.maximum(allowed, epsilon(self.attempt.dtype) / 4 * self.norm)
         slack: Array = self.filter(eigenvalues + allowed) - self.filter(eigenvalues)
@@ -122,18 +128,15 @@ class _Iteration:
         size = abs(largest) * self.filter.degree if self.is_filtered else self.norm
         return 4 * epsilon(self.attempt.dtype) * size
 
-    def _allowed(self, values: Array, norm: float) -> Array:
-        floor = FLOOR * epsilon(self.job.subject.dtype) * norm
+    def _allowed(self, values: Array) -> Array:
+        floor = FLOOR * epsilon(self.job.subject.dtype) * self.norm
         allowed: Array = 0.9 * self.job.tolerance.relative * np.abs(values) + floor
         return allowed
 
     def _apply(self, Vh: Array) -> Array:
         image = self.unsigned.apply(Vh)
         if not self.is_checked and len(Vh) > 1:
-            # The first block is random, so each entry of this is about ‖M‖_F / n.
-            rows, images = (each.astype(double_dtype(each.dtype)) for each in (Vh, image))
-            size = np.linalg.norm(images) * math.sqrt(len(Vh) / Vh.shape[1])
-            _symmetrized(inner_products(images, rows), float(size))
+            check_random_product(Vh, image, _IF_ASYMMETRIC)
             self.is_checked = True
         if not self.is_filtered:
             self.norm = max(self.norm, _longest(image))
@@ -146,7 +149,7 @@ class _Iteration:
         near zero for single precision counts only if its squared residual over its gap is small.
         """
         claimed, eps = self.filter.inverse(filtered_values), epsilon(self.attempt.dtype)
-        is_unresolved = off = self._allowed(claimed, self.norm) < eps * self.norm
+        is_unresolved = off = self._allowed(claimed) < eps * self.norm
         if self.filter.is_even:
             Vh = self._with_images(Vh)
         can_polish = self.filter.degree > 1 and not self.filter.is_even
@@ -154,9 +157,9 @@ class _Iteration:
             if off.any() and can_polish:
                 Vh = self._polished(Vh, off, claimed)
             end = self._rayleigh_ritz(Vh)
-            Vh, allowed = end.Vh, self._allowed(end.values, end.norm)
+            Vh, allowed = end.Vh, self._allowed(end.values)
             found = end.values if self.tie is None else np.abs(end.values)
-            margin = allowed / 5 + 2 * self._allowed(np.zeros(1), end.norm)
+            margin = allowed / 5 + 2 * self._allowed(np.zeros(1))
             doubtful = is_unresolved | (found < claimed - margin) | (found > claimed + 4 * margin)
             off = doubtful & (doubtful.sum() * end.residuals**2 >= allowed * (found - found[-1]))
             if not off.any():
@@ -171,9 +174,7 @@ class _Iteration:
     def _polished(self, Vh: Array, off: Array, claimed: Array) -> Array:
         """Filter the rows that are `off` once more, in double precision."""
         far, cut = (self.filter.centre + side * self.filter.radius for side in (-1, 1))
-        lack = (
-            epsilon(self.attempt.dtype) * self.norm / self._allowed(claimed[off], self.norm).min()
-        )
+        lack = epsilon(self.attempt.dtype) * self.norm / self._allowed(claimed[off]).min()
         growth = max(math.log(lack) / 2, 4)
         polish = Chebyshev.damping(far, (cut + claimed[-1]) / 2, claimed[off][-1], growth)
         precise = HermitianProduct(self._precise, self.product.size, Vh.dtype)
@@ -191,13 +192,15 @@ class _Iteration:
     def _rayleigh_ritz(self, Vh: Array) -> End:
         image = copy_thin(self._precise(Vh), np.empty(Vh.shape, Vh.dtype))
         self.norm = norm = max(self.norm, _longest(image))
-        projected = _symmetrized(inner_products(image, Vh), math.sqrt(len(Vh)) * norm)
+        projected = symmetrized(inner_products(image, Vh), len(Vh) ** 0.5 * norm, _IF_ASYMMETRIC)
         values, rotation = ranked_eigh(projected, self.tie)
         values, weights = values[: self.rank], adjoint(rotation[:, : self.rank])
         Vh, image = combine(weights, Vh), combine(weights, image)
         for row, value, vector in zip(image, values, Vh, strict=True):
             row -= value * vector
-        return End(values, Vh, np.sqrt(np.vecdot(image, image).real), norm, self.attempt.method)
+        residuals = np.sqrt(np.vecdot(image, image).real)
+        rounding = ZERO * epsilon(self.job.subject.dtype) * norm
+        return End(values, Vh, residuals, rounding, self.attempt.method)
 
 
 def _longest(rows: Array) -> float:

@@ -65,7 +65,7 @@ def plan(problem: Problem, options: Options) -> list[Attempt]:
     return _with_budgets([each for each in attempts if each.cost < math.inf], problem)
 
 
-def hermitian_plan(problem: Problem, options: Options) -> list[Attempt]:
+def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attempt]:
     """The same for `eigh`, which iterates on the matrix itself."""
     double = double_dtype(problem.dtype)
     whole = Attempt("eigh", double, costs.whole_eigh(problem, double))
@@ -75,7 +75,7 @@ def hermitian_plan(problem: Problem, options: Options) -> list[Attempt]:
     has_cheap_products = problem.source == "operator" or (
         problem.source == "memory" and problem.nonzeros is not None
     )
-    is_filtered = options.method == "power" or has_cheap_products
+    is_filtered = has_cheap_products or (options.method == "power" and which != "magnitude")
     attempts = [
         replace(_iteration(problem, options, dtype), is_filtered=is_filtered)
         for dtype in _precisions(problem)

@@ -10,7 +10,7 @@ from sketchlin._linalg.checks import check_choice, check_integer, check_real
 from sketchlin._linalg.display import Summarized
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.small import adjoint, sign_factors
-from sketchlin._linalg.types import Array, Matrix, Seed, epsilon
+from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import as_operand, show_progress
 from sketchlin._operands.standardization import Standardization
 from sketchlin._solvers.accuracy import Goal
@@ -19,7 +19,7 @@ from sketchlin._solvers.finish import is_resolved, measure_tail
 from sketchlin._solvers.job import Job
 from sketchlin._solvers.options import check_options, check_rank_fits
 from sketchlin._solvers.subject import Subject
-from sketchlin.lowrank.decomposition import ZERO, in_input_units, verdict
+from sketchlin.lowrank.decomposition import in_input_units, verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +108,7 @@ def eigh(
         error = _error(end, job)
 
     dtype = operand.dtype
-    values = np.where(np.abs(end.values) > ZERO * epsilon(dtype) * end.norm, end.values, 0.0)
+    values = np.where(np.abs(end.values) > end.rounding, end.values, 0.0)
     if which == "magnitude":  # The two of a tie get the same size.
         values = np.copysign(np.maximum.accumulate(np.abs(values)[::-1])[::-1], values)
     w = in_input_units(values, job.subject.exponent or 0, dtype, "M")

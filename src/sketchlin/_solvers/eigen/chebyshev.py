@@ -6,21 +6,22 @@ many products as on M, and only a fraction of the steps.
 
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from sketchlin._linalg.seeds import gaussian
 from sketchlin._linalg.thin import column_major
 from sketchlin._linalg.types import Array
 from sketchlin._solvers.eigen.product import HermitianProduct
+from sketchlin._solvers.eigen.tridiagonal import Tridiagonals, lanczos_steps
 
 # A filter is about e to this power at the leading value: more would drown the last in rounding.
 _GROWTH = 4.5
 # The nearer the cut, the higher the degree; past this one it saves nothing that matters.
 _MOST_DEGREE = 64
+# The steps of the quadrature that places a cut.
+_STEPS = 24
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def leading_filter(
     product: HermitianProduct, count: int, generator: np.random.Generator
 ) -> Chebyshev:
     """A filter with the first `count` values above its cut."""
-    nodes, weights = _spectral_density(list(_recurrence(product, generator)))
+    nodes, weights = _Density(product, generator).after(_STEPS)
     far = nodes[-1] - (0.02 * (nodes[0] - nodes[-1]) or abs(nodes[0]) or 1)
     cut = _cut(nodes, weights, count)
     # Lanczos itself removes a few far values in as many steps; a filter would have to span them.
@@ -90,12 +91,11 @@ def magnitude_filter(
     product: HermitianProduct, count: int, generator: np.random.Generator
 ) -> Chebyshev:
     """An even filter if both ends compete; none if the values are of one sign, or fall fast."""
-    recurrence = _recurrence(product, generator)
-    first = list(itertools.islice(recurrence, 4))
-    nodes, _ = _spectral_density(first)
+    density = _Density(product, generator)
+    nodes, _ = density.after(4)
     if nodes[0] * nodes[-1] >= 0:
         return Chebyshev()
-    nodes, weights = _spectral_density([*first, *recurrence])
+    nodes, weights = density.after(_STEPS)
     cut = max(_cut(nodes, weights, count), _cut(-nodes[::-1], weights[::-1], count))
     leading = float(np.abs(nodes).max())
     if cut * math.cosh(_GROWTH / 2) <= leading:
@@ -112,25 +112,22 @@ def _cut(nodes: Array, weights: Array, count: int) -> float:
     return float(nodes[place]) if place < len(nodes) else -math.inf
 
 
-def _recurrence(
-    product: HermitianProduct, generator: np.random.Generator, steps: int = 24
-) -> Iterator[tuple[float, float]]:
-    """Lanczos on one random vector: each new vector's length, and its Rayleigh quotient."""
-    vector = gaussian(generator, (1, product.size), product.dtype)
-    earlier, length, size = np.zeros_like(vector), float(np.linalg.norm(vector)), 0.0
-    for _ in range(min(steps, product.size)):
-        vector = vector / length
-        image = product.apply(vector).astype(product.dtype, copy=False)
-        quotient = float(np.vdot(vector, image).real)
-        yield length, quotient
-        image -= quotient * vector + length * earlier
-        earlier, vector, length = vector, image, float(np.linalg.norm(image))
-        if length <= 1e-5 * (size := max(size, abs(quotient), length)):
-            return
+class _Density:
+    """Gauss quadrature of the spectrum, from Lanczos on one random vector."""
 
+    def __init__(self, product: HermitianProduct, generator: np.random.Generator) -> None:
+        vector = gaussian(generator, (1, product.size), product.dtype)
+        self._mass = np.vecdot(vector, vector).real.astype(np.float64)
+        self._steps = itertools.islice(lanczos_steps(product.apply, vector), product.size)
+        self._entries = np.zeros((2, 1, 0))
 
-def _spectral_density(recurrence: list[tuple[float, float]]) -> tuple[Array, Array]:
-    """Descending values, and about how many eigenvalues each stands for: Gauss quadrature."""
-    lengths, quotients = np.array(recurrence).T
-    nodes, vectors = scipy.linalg.eigh_tridiagonal(quotients, lengths[1:])
-    return nodes[::-1], (lengths[0] * vectors[0, ::-1]) ** 2
+    def after(self, steps: int) -> tuple[Array, Array]:
+        """Descending values, and about how many eigenvalues each stands for."""
+        for _, *entries in itertools.islice(self._steps, steps - self._entries.shape[2]):
+            self._entries = np.dstack([self._entries, entries])
+            if entries[1] <= 1e-5 * np.abs(self._entries).max():  # Its space is exhausted.
+                self._steps = itertools.islice(self._steps, 0)
+                break
+        diagonal, beside = self._entries
+        nodes, weights = Tridiagonals(diagonal, beside, self._mass).gauss()
+        return nodes[0, ::-1], weights[0, ::-1]

@@ -8,7 +8,7 @@ from sketchlin._linalg.seeds import gaussian
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, double_dtype, epsilon
-from sketchlin._solvers.eigen.product import Deflated, ranked_eigh, ranks
+from sketchlin._solvers.eigen.product import Deflated, ranked_eigh
 from sketchlin._solvers.eigen.stopping import RitzPairs
 
 # Residuals under this many times eps·σ₁² may be rounding errors.
@@ -107,8 +107,7 @@ class BlockLanczos:
         overlaps = np.linalg.norm(self._overlap @ self._rotation, axis=0)
         crowding, unit = overlaps**2 * self._room / self.block, self.product.unit
         values, tie = unit * self._values, self.product.tie
-        signs = None if tie is None else values > 0
-        return RitzPairs(ranks(values, tie), unit * residuals, crowding, self.block, signs)
+        return RitzPairs.ranked(values, unit * residuals, crowding, self.block, tie)
 
     def ritz_vectors(self, count: int) -> Array:
         """The leading vectors of the latest `ritz_pairs`, as rows."""

@@ -5,7 +5,7 @@ import numpy as np
 from sketchlin._linalg.orthonormal import combine, inner_products, orthonormalize, project_out
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, double_dtype
-from sketchlin._solvers.eigen.product import Deflated, ranked_eigh, ranks
+from sketchlin._solvers.eigen.product import Deflated, ranked_eigh
 from sketchlin._solvers.eigen.stopping import RitzPairs
 
 
@@ -45,8 +45,9 @@ class SubspaceIteration:
         overlaps = np.linalg.norm(inner_products(self._vectors, self._start), axis=1)
         crowding = overlaps**2 * self.product.room / self.block
         unit, residuals = self.product.unit, np.linalg.norm(product, axis=1).astype(np.float64)
-        values = ranks(values, self.product.tie)
-        self._pairs = RitzPairs(unit * values, unit * residuals, crowding, self.block)
+        self._pairs = RitzPairs.ranked(
+            unit * values, unit * residuals, crowding, self.block, self.product.tie
+        )
 
     def ritz_pairs(self) -> RitzPairs:
         return self._pairs

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sketchlin._linalg.types import Array, DType, epsilon, is_single
+from sketchlin._solvers.eigen.product import ranks
 
 # How far above its residual estimate an eigenvalue is assumed to lie.
 _CAUTION = 2.0
@@ -47,6 +48,14 @@ class RitzPairs:
     block: int
     #: Where both ends of the spectrum compete, which values are of the positive one.
     signs: Array | None = None
+
+    @classmethod
+    def ranked(
+        cls, values: Array, residuals: Array, crowding: Array, block: int, tie: float | None
+    ) -> "RitzPairs":
+        """From signed values, in the order of `ranked_eigh`."""
+        signs = None if tie is None else values > 0
+        return cls(ranks(values, tie), residuals, crowding, block, signs)
 
     def rival(self, count: int) -> float | None:
         """How high the other end's next value may yet rise; None if one end is far ahead."""
