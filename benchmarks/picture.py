@@ -10,7 +10,7 @@ from matplotlib.ticker import NullLocator
 from benchmarks.report import Race, format_ratio
 
 _WIN, _LOSS, _FAINT = "#0b6fb8", "#d9531e", "#666666"
-_TICKS = (0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000)
+_TICKS = (0.1, 1, 10, 100, 1000)
 # The rows that a group takes beyond its races: its title, and a gap.
 _HEADING_ROWS = 1.6
 
@@ -24,7 +24,7 @@ def speed_ups(groups: Mapping[str, Sequence[Race]]) -> Figure:
     ratios = [each.speed_up for _, races in items for each in races]
 
     figure = Figure(figsize=(12.5, 1 + 0.185 * rows), layout="constrained")
-    figure.suptitle("How many times as fast as its peer sketchlin is; losses point left")
+    figure.suptitle("The speed-up of sketchlin, by work · peer. Losses point left.")
     for axes, column in zip(figure.subplots(1, 2), (items[:split], items[split:]), strict=True):
         _draw(axes, column)
         axes.set_xscale("log")
@@ -49,9 +49,9 @@ def _draw(axes: Axes, groups: Sequence[tuple[str, Sequence[Race]]]) -> None:
             ratio, place = race.speed_up, top + row
             colour = _WIN if ratio >= 1 else _LOSS
             axes.barh(place, ratio - 1, left=1, height=0.72, color=colour)
-            note = f" {format_ratio(ratio)}" + f" in {race.unit}" * bool(race.unit)
+            note = f" {format_ratio(ratio)}"
             axes.text(max(ratio, 1), place, note, va="center", fontsize=8.5, color=colour)
-            peer = race.peer + ", tuned" * bool(race.setting)
+            peer = race.peer + ", tuned" * bool(race.setting) + f", {race.unit}" * bool(race.unit)
             labels[place] = f"{race.work}  ·  {peer}".replace("`", "")
         top += len(races) + _HEADING_ROWS
     axes.set_yticks(list(labels), list(labels.values()), fontsize=8.5)

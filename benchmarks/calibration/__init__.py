@@ -7,6 +7,7 @@ import importlib
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from operator import attrgetter
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -48,16 +49,19 @@ def _outcomes(subject: str, seed: int) -> list[Outcome]:
 
 
 def run(subjects: Sequence[str] = SUBJECTS) -> list[Outcome]:
-    """All the cases. Each silent miss is printed with the command that repeats it."""
+    """All the cases, in the order of the table. A silent miss is printed with its command."""
     counts = {name: importlib.import_module(f"{__name__}.{name}").CASES for name in subjects}
     cases = [(name, seed) for name, count in counts.items() for seed in range(count)]
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         found = list(pool.map(_outcomes, *zip(*cases, strict=True), chunksize=4))
+    by_subject: dict[str, list[Outcome]] = {name: [] for name in subjects}
     for (subject, seed), outcomes in zip(cases, found, strict=True):
+        by_subject[subject] += outcomes
         for outcome in outcomes:
             if outcome.is_silent_miss:
                 print(f"python -m {__name__} {subject} --seed {seed}  # {outcome}")
-    return [outcome for outcomes in found for outcome in outcomes]
+    by_row = attrgetter("call", "promise")
+    return [outcome for group in by_subject.values() for outcome in sorted(group, key=by_row)]
 
 
 def rows(outcomes: Iterable[Outcome]) -> list[list[object]]:

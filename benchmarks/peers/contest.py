@@ -43,7 +43,7 @@ def contest(
     timed = functools.partial(race, score=score, batch_seconds=0.05)
     rivals = dict(each or {})
     if best_of:
-        heat: Mapping[Any, Timing] = timed(best_of, repeats=2, budget=3) if len(best_of) > 1 else {}
+        heat: Mapping[Any, Timing] = timed(best_of, repeats=2, budget=2) if len(best_of) > 1 else {}
         winner = min(heat, key=lambda key: _standing(heat[key]), default=next(iter(best_of)))
         rivals[winner] = best_of[winner]
     timings = timed({_OURS: ours} | rivals, repeats=7, budget=4)

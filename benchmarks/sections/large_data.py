@@ -24,7 +24,7 @@ from benchmarks.report import Footprint, Race, Section, format_bytes
 _RANK, _CELLS_RANK = 20, datasets.SYNTHETIC_RANKS["cells_tall"]
 _DISK_ROWS, _CLUSTER_ROWS = 200_000, 50_000
 _COPIES_OF_CELLS = 6
-_STREAM_SHAPE, _STREAM_BATCH = (10_000_000, 100_000), 100_000
+_STREAM_SHAPE, _STREAM_BATCH = (5_000_000, 100_000), 100_000
 # Around the cheapest settings of `svd_compressed` that reach 1e-3.
 _COMPRESSED: list[Options] = [
     {"n_power_iter": iterations, "n_oversamples": extra}
@@ -39,8 +39,9 @@ def main() -> Section:
         The Dask cluster has two single-threaded worker processes, and `svd_compressed` is shown at
         its defaults and at the fastest of {len(_COMPRESSED)} settings that reaches 1e-3. The .h5ad
         file has the tall cells {_COPIES_OF_CELLS} times over; scanpy loads it, and both sides
-        compute the scores too. *Decaying* is synthetic, with 2,000 columns and σᵢ ≈ i^-0.75. The
-        error is the largest relative one of a singular value.
+        compute the scores too. *Decaying* is synthetic, with σᵢ ≈ i^-0.75 and 2,000 columns; the
+        cluster has {_CLUSTER_ROWS:,} rows of it. The error is the largest relative one of a
+        singular value.
     """)
     against_scanpy, backed = _backed()
     section.races([*_on_a_cluster(), against_scanpy])
@@ -61,7 +62,7 @@ def _on_a_cluster() -> list[Race]:
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
         return [
             *_cluster_races(client, "fashion", fashion, datasets.RANKS["fashion"], values[0]),
-            *_cluster_races(client, f"{len(decaying):,} decaying rows", decaying, _RANK, values[1]),
+            *_cluster_races(client, "decaying", decaying, _RANK, values[1]),
         ]
 
 

@@ -123,7 +123,7 @@ def _races(case: Case) -> Iterator[Race]:
     def score(result: Any) -> Score:
         return values_score(result if isinstance(result, sl.SVDResult) else result[1], exact)
 
-    timed = functools.partial(race, score=score, repeats=5, budget=0.25, batch_seconds=0.01)
+    timed = functools.partial(race, score=score, repeats=3, budget=0.25, batch_seconds=0.01)
     # The full SVD is the same at every rank, so its runs are shared.
     full: dict[str, Timing] = {}
     if dense is not None:
