@@ -50,7 +50,7 @@ def wild_entry(source: Operand, census: Census) -> str | None:
         least = np.fmin(least, [np.fmin.reduce(table) for table in (*_both_signs(ordinary), far)])
         return least
 
-    least = source.fold(lambda: np.array(np.nan), step, np.fmin)
+    least: Array = source.fold(lambda: np.array(np.nan), step, lambda a, b: np.fmin(a, b))
     ends, nearest = least[:2], least[2]
     span = -ends.sum(axis=0)
     reach = np.minimum(nearest / _FAR, _FAR * deviations)
