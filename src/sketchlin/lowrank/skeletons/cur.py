@@ -140,7 +140,8 @@ def cur(
     (rows, R), columns = found.crossing, found.span.indices
     names = row_names(A, rows), names_at(operand.column_names, columns)
     report = found.error, found.converged, operand.tally.passes
-    return CURResult(rows, columns, found.span.as_data(), found.weights, R, *names, *report)
+    factors = found.span.as_data(), found.weights, R
+    return CURResult(rows, columns, *factors, names[0], names[1], *report)
 
 
 def _cross(span: Span) -> Skeleton:

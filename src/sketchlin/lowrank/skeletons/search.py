@@ -12,6 +12,7 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, Seed, double_dtype, epsilon
 from sketchlin._operands import Block, Operand
 from sketchlin._solvers.accuracy import FLOOR, Goal
+from sketchlin._solvers.adjoints import check_adjoint
 from sketchlin._solvers.options import Options, check_rank_fits
 from sketchlin.lowrank.skeletons.lines import Lines
 from sketchlin.lowrank.skeletons.pivots import Pivots, pivots
@@ -52,6 +53,7 @@ def find_skeleton(source: Operand, axis: int, goal: Goal, build: Build, rng: See
     check_rank_fits(goal, source.shape, Options(None, "auto"))
     rank = min(_FIRST_RANK, *source.shape) if goal.tail_share is not None else goal.rank
     _check_fits(source, axis, rank)
+    check_adjoint(source)
     with source.own_threads():
         lines = Lines(source, axis, as_generator(rng))
         if goal.tail_share is None:

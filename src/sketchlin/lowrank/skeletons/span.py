@@ -69,7 +69,7 @@ class Span:
     def tails(self) -> Array:
         """The tail that the first 1, 2, ... lines leave."""
         gains = squared_lengths(self.B.T)
-        return self.tail + np.append(np.cumsum(gains[:0:-1])[::-1], 0.0)
+        return np.asarray(self.tail + np.append(np.cumsum(gains[:0:-1])[::-1], 0.0))
 
     def leading(self, count: int) -> "Span":
         return replace(
