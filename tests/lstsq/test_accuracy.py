@@ -91,6 +91,48 @@ def test_a_dependency_beside_columns_of_other_units(route, rng, seed):
     assert distance(x, np.linalg.lstsq(A, b, rcond=1e-10)[0]) < 1e-10
 
 
+def test_a_zero_column_beside_dependencies(route, rng, seed):
+    A, b = with_dummies(rng, 300), rng.standard_normal(300)
+    for place in range(3):
+        M = np.insert(A, place, 0, axis=1)
+        assert distance(sl.lstsq(M, b, rng=seed).x, np.linalg.lstsq(M, b, rcond=1e-10)[0]) < 1e-12
+
+
+@pytest.mark.parametrize("ridge", [1e-22, 1e-14, 1e-8])
+def test_a_faint_ridge_leaves_no_part_in_the_null_space(route, ridge, rng, seed):
+    A = with_dummies(rng, 300)
+    for M in (A, A.T):
+        b, (U, s, Vh) = rng.standard_normal(len(M)), np.linalg.svd(M, full_matrices=False)
+        exact = Vh[:-2].T * (s / (s**2 + ridge))[:-2] @ U[:, :-2].T @ b
+        assert distance(sl.lstsq(M, b, ridge=ridge, rng=seed).x, exact) < 1e-12
+
+
+@pytest.mark.parametrize("width", [12, 40])
+def test_a_huge_row_does_not_hide_the_others_in_single_precision(route, width, rng, seed):
+    A = rng.standard_normal((400, width)).astype("f4")
+    A[5] = 1e9
+    for M in (A, A.T):
+        b = rng.standard_normal(len(M)).astype("f4")
+        result = sl.lstsq(M, b, rng=seed)
+        assert result.rank == width
+        assert distance(result.x, np.linalg.lstsq(M.astype("f8"), b, rcond=1e-14)[0]) < 1e-4
+
+
+def test_rows_of_unlike_weights_keep_a_rounded_dependency(route, rng, seed):
+    A = rng.standard_normal((400, 4)) @ rng.standard_normal((4, 9))
+    A *= 10 ** rng.uniform(-4, 4, (400, 1))
+    assert sl.lstsq(A.astype("f4"), np.ones(400), rng=seed).rank == 4
+
+
+def test_the_residual_is_that_of_the_rounded_solution(route, rng, seed):
+    A, b = conditioned(rng, 300, 12, 1e3, 0, "f4")
+    for M, right in (A, b), (A.T, b[:12]):
+        result = sl.lstsq(M, right, rng=seed)
+        assert result.residual == pytest.approx(
+            np.linalg.norm(M.astype("f8") @ result.x - right), 1e-5
+        )
+
+
 def test_a_dependency_that_centring_has_blurred(route, rng, seed):
     parts = rng.normal(300, 1, (600, 3))
     A = np.column_stack([parts, parts[:, 0] + parts[:, 1]])

@@ -29,6 +29,8 @@ from sketchlin.sketches.projections.sparse import SparseProjection
 _MOST_GRAM_STEPS = 30
 # Measuring more faint directions than this would cost what single precision saved.
 _MOST_FAINT_SHARE = 0.1
+# Along a null direction, rounding moves x by eps over the square of the value a ridge gives it.
+_FAINT_RIDGE = 1e-4
 
 
 class OutOfRange(Exception):
@@ -63,6 +65,8 @@ class Outcome:
     x: Array
     residual: Array
     rank: int
+    #: Those of T's columns.
+    norms: Array
     #: What keeps x from the accuracy asked for, if anything.
     shortfall: str | None = None
 
@@ -86,6 +90,8 @@ def _by_lapack(task: Task) -> Outcome | None:
         return None
     norms = np.sqrt(squares)
     cut = MOST_MAGNIFIED * ROUNDINGS * epsilon(task.stored)
+    if task.T.ridge:
+        cut = max(cut, _FAINT_RIDGE)
     if task.is_wide:
         x, _, rank, _ = np.linalg.lstsq(adjoint(T / norms), B / norms[:, None], rcond=cut)
         x, A = x[:n], adjoint(tall)
@@ -93,12 +99,12 @@ def _by_lapack(task: Task) -> Outcome | None:
         padded = np.vstack([B, np.zeros((len(T) - n, B.shape[1]))])
         x, _, rank, _ = np.linalg.lstsq(T / norms, padded, rcond=cut)
         x, A = x / norms[:, None], tall
-    return Outcome(x, np.linalg.norm(B - A @ x, axis=0), d) if rank == d else None
+    return Outcome(x, np.linalg.norm(B - A @ x, axis=0), d, norms) if rank == d else None
 
 
 def _by_gram(task: Task) -> Outcome:
     found = split_directions(task.T, _split(task, task.T), task.stored, task.generator)
-    return _refined(task, task.equations(), *_preconditioner(found, _MOST_GRAM_STEPS))
+    return _refined(task, task.equations(), *_preconditioner(task, found, _MOST_GRAM_STEPS))
 
 
 def _by_single_gram(task: Task) -> Outcome | None:
@@ -114,7 +120,7 @@ def _by_single_gram(task: Task) -> Outcome | None:
     found = split_directions(T, first, task.stored, task.generator)
     if not squares.all() and not keeps_null_space(T, found, task.generator):
         return None
-    outcome = _refined(task, task.equations(), *_preconditioner(found, _MOST_GRAM_STEPS))
+    outcome = _refined(task, task.equations(), *_preconditioner(task, found, _MOST_GRAM_STEPS))
     return None if outcome.shortfall else outcome
 
 
@@ -126,10 +132,11 @@ def _by_sketch(task: Task, attempt: Attempt) -> Outcome | None:
     # Each entry of the sketch is a long sum.
     added = epsilon(sketch.dtype) * math.sqrt(attempt.nonzeros * n / size) / 2
     found = split_directions(sketch, _split(task, sketch), task.stored, task.generator, added)
-    if not keeps_null_space(task.T, found, task.generator):
+    # A sketch mixes large rows with small ones, so it cannot tell whose rounding it sees.
+    if found.is_rounded or not keeps_null_space(task.T, found, task.generator):
         return None
     by, is_least = _preconditioner(
-        found, round(1.5 * steps_for(-math.log10(task.eps), d, size)) + 8
+        task, found, round(1.5 * steps_for(-math.log10(task.eps), d, size)) + 8
     )
     equations = task.equations()
     if not task.is_wide:  # The sketched problem's solution is within about ‖r‖ already.
@@ -145,8 +152,12 @@ def _split(task: Task, T: Ridged) -> Split:
     return split_gram(gram, T.operand.finest_dtype)
 
 
-def _preconditioner(found: Directions, most_steps: int) -> tuple[Preconditioner, bool]:
-    P, is_least = least_norm_preconditioner(found)
+def _preconditioner(task: Task, found: Directions, most_steps: int) -> tuple[Preconditioner, bool]:
+    """x has no part in A's null space, whatever the ridge; but a faint one cannot keep it out."""
+    of_bare, bare = found, replace(task.T, ridge=0.0)
+    if task.T.ridge and _FAINT_RIDGE * np.linalg.norm(found.whitening, axis=0).max(initial=0) > 1:
+        of_bare = split_directions(bare, _split(task, bare), task.stored, task.generator)
+    P, is_least = least_norm_preconditioner(found, of_bare)
     reach = np.linalg.norm(found.norms[:, None] * P, axis=0)
     return Preconditioner(P, found.norms, reach, most_steps), is_least
 
@@ -157,4 +168,4 @@ def _refined(task: Task, equations: Equations, by: Preconditioner, is_least: boo
         shortfall = "stalled short of its accuracy; A may be nearly singular, so try a ridge"
     elif not is_least:
         shortfall = "could not find the solution of least norm; bring A's columns to like units"
-    return Outcome(equations.x, equations.residual, by.P.shape[1], shortfall)
+    return Outcome(equations.x, equations.residual, by.P.shape[1], by.norms, shortfall)

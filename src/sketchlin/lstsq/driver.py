@@ -7,17 +7,31 @@ import numpy as np
 
 from sketchlin._linalg.checks import check_fits_in_memory, check_real, warn_not_converged
 from sketchlin._linalg.seeds import as_generator
-from sketchlin._linalg.types import Array, DType, Matrix, Seed, double_dtype, epsilon, real_dtype
+from sketchlin._linalg.types import (
+    Array,
+    DType,
+    Matrix,
+    Seed,
+    double_dtype,
+    epsilon,
+    is_single,
+    real_dtype,
+    single_dtype,
+)
 from sketchlin._operands import Operand, as_operand, show_progress
 from sketchlin._operands.containers.operator import AdjointByProducts
 from sketchlin._operands.dispatch import as_columns, is_one_row
 from sketchlin._operands.views.rescaled import largest_entry, normalized, rescaled, unit_exponent
 from sketchlin._solvers.accuracy import Goal
+from sketchlin._solvers.adjoints import check_adjoint
 from sketchlin._solvers.costs import Problem
 from sketchlin.lstsq.attempts import Outcome, OutOfRange, Task, make
 from sketchlin.lstsq.plan import plan
 from sketchlin.lstsq.result import LstsqResult
 from sketchlin.lstsq.ridged import Ridged
+
+# Moving the fit by this share of the residual, at right angles to it, changes no digit of its norm.
+_UNFELT_IN_SINGLE = 1e-3
 
 
 def lstsq(
@@ -34,8 +48,8 @@ def lstsq(
     Parameters
     ----------
     A : matrix of shape (n, d)
-        Tall or wide, in any container. Memory grows with the square of the short side. Columns
-        may have any units. If some depend on others, x is the solution of least norm.
+        Tall or wide, in any container. Memory grows with the square of the short side. The columns
+        of a tall A may have any units. If some depend on others, x is the solution of least norm.
     b : array of shape (n,) or (n, m)
         One right-hand side, or one in each column. Rows are matched to A's by place.
     ridge : float, default 0
@@ -70,6 +84,7 @@ def lstsq(
     _check_shapes(operand, right, is_one_row(b))
     dtype = np.result_type(operand.dtype, right.dtype)
     B, exponents = _unit_columns(right.whole(), operand.dtype)
+    check_adjoint(operand)
     is_wide = operand.shape[0] < operand.shape[1]
     tall = (operand.adjoint() or AdjointByProducts(operand)) if is_wide else operand
     eps = max(epsilon(dtype) / 16, epsilon(tall.finest_dtype))
@@ -80,6 +95,7 @@ def lstsq(
         except OutOfRange:
             shift, task = _in_range(task)
             method, outcome = _solve(task)
+        outcome = _rounded(task, outcome, dtype)
 
     x, residual = _scaled_back(outcome, exponents, shift, dtype, right.shape[1])
     if outcome.shortfall:
@@ -97,6 +113,23 @@ def _solve(task: Task) -> tuple[str, Outcome]:
         if outcome := make(attempt, task):
             return attempt.method, outcome
     raise AssertionError("The last attempt of a plan cannot give up.")
+
+
+def _rounded(task: Task, outcome: Outcome, dtype: DType) -> Outcome:
+    """The residual must be that of the x which is returned. Rounding x may raise a small one."""
+    if not is_single(dtype):
+        return outcome
+    units = np.array([unit_exponent(largest) for largest in np.abs(outcome.x).max(axis=0)])
+    single = rescaled(outcome.x, units).astype(single_dtype(outcome.x.dtype))
+    x = rescaled(single.astype(outcome.x.dtype), -units)
+    weights = np.linalg.norm(outcome.norms) if task.is_wide else outcome.norms[:, None]
+    moved = np.linalg.norm(weights * (x - outcome.x), axis=0)
+    if (moved <= _UNFELT_IN_SINGLE * outcome.residual).all():
+        return outcome
+    equations = task.equations()
+    equations.x = x
+    equations.measure()
+    return replace(outcome, residual=equations.residual)
 
 
 def _check_shapes(A: Operand, b: Operand, is_vector: bool) -> None:

@@ -47,6 +47,8 @@ class Directions:
     #: The longest image that counts as nothing, and the longest that a null column has.
     floor: float
     noise: float
+    #: Whether it takes the rounding of the entries, and not only of arithmetic, to explain that.
+    is_rounded: bool
 
 
 def split_gram(gram: Array, precision: DType) -> Split:
@@ -73,7 +75,9 @@ def split_gram(gram: Array, precision: DType) -> Split:
     P[taken] = inverse[:rank, :rank]
     W = -P @ (adjoint(P) @ gram[:, left])
     W[left, np.arange(len(left))] = 1
-    return Split(norms, P, np.linalg.qr(W)[0])
+    # Rounding must not reach a zero column's row, which its unit would magnify without bound.
+    W[is_present] = np.linalg.qr(W[is_present])[0]
+    return Split(norms, P, W)
 
 
 def _resolution(precision: DType) -> float:
@@ -95,7 +99,7 @@ def split_directions(
         overlap: Array = adjoint(P) @ (units * T.gram_times(units * V))
         return overlap
 
-    floor, noise, idle_overlap = 0.0, 0.0, np.inf
+    floor, noise, idle_overlap, is_rounded = 0.0, 0.0, np.inf, False
     # TW overlaps TP by rounding. Where removing that is dear, first see whether it matters.
     is_probed = W.shape[1] > THIN
     while W.size:
@@ -109,16 +113,44 @@ def split_directions(
         least = float(direction_floor(adjoint(W), stored).max()) + added
         next_size = 1 / np.linalg.norm(P, axis=0).max(initial=1)
         floor = float(np.clip(next_size / _GAP, least, MOST_MAGNIFIED * least))
-        if sizes[0] <= floor and not is_probed:
-            noise = max(float(sizes[0]), eps)
-            break
+        # Rounding is relative to each entry, so that of a few large rows explains little elsewhere.
+        finest = MOST_MAGNIFIED * (least - added) * eps / epsilon(stored) + added
+        is_rounded = finest < sizes[0] <= floor and not is_probed
+        shares = _rounding_shares(T, units * W, generator) if is_rounded else 1.0
+        floors = np.minimum(np.maximum(MOST_MAGNIFIED * least * shares, finest), floor)
+        floors = np.maximum(floors, resolution**0.5 * sizes[0])
         # An image no longer than the overlap may be what is left of it, unless that has settled.
         size = float(np.linalg.norm(overlap))
         doubt = size if size < idle_overlap / 2 else 0.0
-        is_real = sizes > max(doubt, resolution**0.5 * sizes[0], floor)
+        if (sizes <= floors).all() and not is_probed and not least < sizes[0] < doubt:
+            noise = max(float(sizes[0]), eps)
+            break
+        is_real = sizes > np.maximum(doubt, floors)
         P, W = np.hstack([P, W[:, is_real] / sizes[is_real]]), W[:, ~is_real]
         idle_overlap, is_probed = np.inf if is_probed or is_real.any() else size, False
-    return Directions(norms, P, W, floor, noise)
+    return Directions(norms, P, W, floor, noise, bool(is_rounded))
+
+
+def _rounding_shares(T: Ridged, V: Array, generator: np.random.Generator) -> Array:
+    """For each column v, the share of the rounding of Tv that can lie along Tv.
+
+    A row's rounding follows the size of its terms, which random factors keep from cancelling.
+    Many columns are judged together.
+    """
+    if V.shape[1] > THIN:
+        mixed = V @ generator.standard_normal((V.shape[1], _PROBES)) / V.shape[1] ** 0.5
+        return np.full(V.shape[1], _rounding_shares(T, mixed, generator).max())
+    count = V.shape[1]
+    scrambled = [V * generator.standard_normal(V.shape) for _ in range(_PROBES)]
+
+    def term(images: Array) -> Array:
+        images = np.abs(images).reshape(len(images), 1 + _PROBES, count)
+        image, terms = images[:, 0], images[:, 1:].mean(axis=1)
+        return np.stack([(image * terms).sum(axis=0), (image**2).sum(axis=0)])
+
+    along, squares = T.operand.sum_images(adjoint(np.hstack([V, *scrambled])), term)
+    shares: Array = np.divide(along, np.sqrt(squares), out=np.ones(count), where=squares > 0)
+    return shares
 
 
 def keeps_null_space(T: Ridged, found: Directions, generator: np.random.Generator) -> bool:
@@ -134,19 +166,40 @@ def keeps_null_space(T: Ridged, found: Directions, generator: np.random.Generato
     return bool(squares.mean() <= found.floor**2)
 
 
-def least_norm_preconditioner(found: Directions) -> tuple[Array, bool]:
-    """P in T's own units, orthogonal to the null space; and whether rounding allowed that."""
-    norms = found.norms[:, None]
-    P = found.whitening / norms
+def least_norm_preconditioner(ridged: Directions, found: Directions) -> tuple[Array, bool]:
+    """P in T's own units, orthogonal to the null space `found`; and if rounding allowed that."""
+    P, norms = ridged.whitening / ridged.norms[:, None], found.norms[:, None]
     if not found.null.size:
         return P, True
-    # A column outside every dependency has noise in the null vectors, which its unit may magnify.
-    noise = np.minimum(8 * found.noise * np.linalg.norm(found.whitening, axis=1), found.noise**0.5)
-    null = found.null * (np.linalg.norm(found.null, axis=1) > noise)[:, None] / norms
+    null = _without_noise(found) / norms
     # With its largest rows first, a pivoted QR is accurate in each row.
     order = np.argsort(-np.abs(null).max(axis=1))
     null[order] = scipy.linalg.qr(null[order], mode="economic", pivoting=True)[0]
-    excess = null @ (adjoint(null) @ P)
-    if found.noise * np.linalg.norm(norms * excess, axis=0).max() > 1:
+    parts = adjoint(null) @ P
+    if (lifted := null.shape[1] - ridged.null.shape[1]) > 0:  # These would leave only rounding.
+        kept = np.sort(scipy.linalg.qr(parts, mode="r", pivoting=True)[1][lifted:])
+        P, parts = P[:, kept], parts[:, kept]
+    excess = null @ parts
+    if found.noise * np.linalg.norm(norms * excess, axis=0).max(initial=0) > 1:
         return P, False
     return P - excess, True
+
+
+def _without_noise(found: Directions) -> Array:
+    """A column outside every dependency has noise in the null vectors, which its unit may magnify.
+
+    Much noise lies along a faint direction, and must go as a whole, or the vectors are not null.
+    """
+    null, P, noise = found.null, found.whitening, 8 * found.noise
+    sizes, reach = np.linalg.norm(null, axis=1), np.linalg.norm(P, axis=1)
+    is_noise = sizes <= np.minimum(noise * reach, found.noise**0.5)
+    if (sizes[is_noise] > noise).any():
+        rows = is_noise & (reach > 8)
+        shift = np.linalg.lstsq(P[rows], null[rows])[0]
+        shifted = null - P @ shift
+        if max(np.linalg.norm(each, axis=0).max() for each in (shift, shifted[rows])) <= noise:
+            null = shifted
+        else:
+            is_noise &= ~rows | (sizes <= noise)
+    cleaned: Array = null * ~is_noise[:, None]
+    return cleaned

@@ -83,7 +83,7 @@ def _correction(T: Ridged, by: Preconditioner, error: Array, goal: Array) -> Arr
         step, error = step + length * direction, error - length * image
         is_open = _excess(error, goal) > 1
         if not is_open.any():
-            return step
+            return np.asarray(step)
         squares, earlier = np.vecdot(error.T, error.T).real, squares
         direction = error + _ratio(squares * is_open, earlier) * direction
     return None

@@ -17,7 +17,8 @@ class LstsqResult(Summarized):
     residual : float, or ndarray of shape (m,)
         ‖Ax − b‖₂: not squared, and without the ridge's term.
     rank : int
-        How many directions of A stand above the rounding of its entries. A ridge lifts them all.
+        How many directions of A stand above the rounding of its entries. A ridge lifts them all,
+        unless it is under about 1e-8 of a column's squared norm.
     converged : bool
         Whether `x` was shown to be as accurate as was asked.
     method : str
