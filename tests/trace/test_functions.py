@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import sketchlin as sl
 from sketchlin._solvers.eigen.tridiagonal import Tridiagonals, lanczos_steps
 from sketchlin.trace import quadrature
+from sketchlin.trace.function import RESOLUTION
 from tests.trace.operators import as_operator, assert_within, path_laplacian, with_spectrum
 
 N = 4200  # Too large for the exact route.
@@ -62,6 +63,10 @@ HARD = {
     "exp with outliers": (np.r_[30, 29, np.linspace(-5, 5, N - 2)], np.exp),
     "sqrt of low rank": (np.r_[1.0:9, np.zeros(N - 8)], np.sqrt),
     "entropy with zeros": (np.r_[np.zeros(N // 2), EVEN[::2]], entropy),
+    "rank": (np.r_[np.geomspace(1e-2, 1, 12), np.zeros(N - 12)], lambda x: x > 1e-6),
+    "nullity": (np.r_[np.zeros(N // 2), 1 + EVEN[::2]], lambda x: abs(x) < 1e-9),
+    "signature": (np.r_[-1 - EVEN[::4], np.zeros(N // 4), 1 + EVEN[::2]], np.sign),
+    "peak on a slope": (EVEN, lambda x: x + 3 * np.exp(-(((x - 0.505) / 0.02) ** 2))),
     "kink": (EVEN - 0.2, np.abs),
     "complex values": (EVEN, lambda x: np.exp(2j * x)),
     "two eigenvalues": (np.resize([1.0, 3.0], N), np.log),
@@ -102,6 +107,20 @@ def test_a_window_between_the_first_nodes_is_found():
 
     result = sl.trace(with_spectrum(EVEN), function=window, tol=0.4, rng=0)
     assert result.converged and result.value == pytest.approx(window(EVEN).sum(), rel=0.4)
+
+
+def test_the_identity_has_no_log_determinant():
+    identity = scipy.sparse.eye_array(N + 3)
+    for M in (identity, as_operator(identity)):
+        result = sl.trace(M, function=np.log, rng=0)
+        assert result.converged and abs(result.value) < N * RESOLUTION
+
+
+@pytest.mark.parametrize("f", [np.log, np.sqrt])
+def test_a_covariance_of_unlike_units_in_single_precision(f, rng):
+    M = np.cov(rng.standard_normal((4, 50)) * [[1e3], [1], [0.1], [0.03]]).astype("f4")
+    exact = f(np.linalg.eigvalsh(M.astype("f8"))).sum()
+    assert sl.trace(M, function=f, tol=1e-6).value == pytest.approx(exact, abs=1e-5)
 
 
 def test_containers_that_are_not_in_memory(tmp_path, rng):

@@ -23,6 +23,8 @@ class Function:
     f: Callable[[Any], Any]
     subject: Subject
     norm: float
+    #: Whether the rounding of the entries is known to hide no zero eigenvalue.
+    is_definite: bool = False
 
     @property
     def zero(self) -> float:
@@ -30,7 +32,7 @@ class Function:
         total, n = self.subject.total, self.subject.shape[0]
         row = math.inf if total is None else math.sqrt(total / n)
         of_entries = epsilon(self.subject.dtype) * min(self.norm, ROUNDINGS * row)
-        return RESOLUTION * self.norm + of_entries
+        return RESOLUTION * self.norm + (0 if self.is_definite else of_entries)
 
     def __call__(self, nodes: Array) -> Array:
         """Where f is not finite, neither is the result."""
@@ -57,7 +59,7 @@ class Function:
         )
         raise ValueError(
             f"M is not positive definite: {kind}, and function={name} is not finite at {where}. "
-            "Add a multiple of the identity to M."
+            "Add a multiple of the identity to M, or bring its rows and columns to like units."
         )
 
     @property

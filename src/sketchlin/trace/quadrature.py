@@ -9,18 +9,21 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sketchlin._linalg.checks import physical_memory
-from sketchlin._linalg.types import Array, double_dtype
+from sketchlin._linalg.rounding import ROUNDINGS
+from sketchlin._linalg.types import Array, double_dtype, epsilon, is_single
 from sketchlin._operands import Block, blocks
 from sketchlin._solvers import costs
 from sketchlin._solvers.accuracy import PROMISED_FLOOR
 from sketchlin._solvers.eigen.tridiagonal import Tridiagonals, lanczos_steps, real_dots
 from sketchlin._solvers.hermitian import check_random_product, symmetrized
 from sketchlin._solvers.subject import Subject
+from sketchlin.trace.features import unseen_error
 from sketchlin.trace.forms import Estimate, Forms, Rules
 from sketchlin.trace.function import RESOLUTION, Function
 from sketchlin.trace.samples import BIAS_SHARE
@@ -58,7 +61,7 @@ class FunctionForms(Forms):
     def rules(self, Vh: Array, allowed: float | None) -> Rules:
         for run in self._longer_runs(Vh):
             hull = run.hull()
-            self.f = Function(self.f.f, self.subject, max(self.f.norm, *np.abs(hull)))
+            self.f = replace(self.f, norm=max(self.f.norm, *np.abs(hull)))
             self.f.checked(hull)
             if self.products == _LEAST_STEPS * len(Vh):
                 self._check_constant_vector()
@@ -90,8 +93,10 @@ class FunctionForms(Forms):
     def exact(self) -> Estimate:
         self.products += self.size
         M = self.subject.whole().astype(self.dtype, copy=False)
-        nodes = np.linalg.eigvalsh(symmetrized(M, float(np.linalg.norm(M)), _REMEDY))
-        f = Function(self.f.f, self.subject, float(np.abs(nodes).max()))
+        nodes = np.linalg.eigvalsh(M := symmetrized(M, float(np.linalg.norm(M)), _REMEDY))
+        f = replace(self.f, norm=float(np.abs(nodes).max()))
+        if is_single(self.subject.dtype) and np.abs(nodes).min() <= f.zero:
+            f = replace(f, is_definite=_is_definite(M, epsilon(self.subject.dtype)))
         values = f.checked(nodes)
         is_blurred = self.tol * np.abs(nodes) < PROMISED_FLOOR * f.blur
         rounding = float(f.rounding(nodes, values)[is_blurred].sum())
@@ -146,7 +151,7 @@ class FunctionForms(Forms):
         step = RESOLUTION * self.f.norm
         if (run.beside <= step).any(axis=1).all():  # Each run has found all that its row weighs.
             return self._gauss(run)
-        anchors = []
+        anchors, edges = [], []
         for end, node, side in zip(self.ends, hull, (-1, 1), strict=True):
             outside = side * node + step
             anchor = side * max(side * end, outside)
@@ -154,23 +159,26 @@ class FunctionForms(Forms):
             # ends, and then the spectrum is taken to end there too.
             if side * anchor >= 0 and side * node <= self.f.zero and not self._is_finite(0.0):
                 return None
+            edge = anchor
             if side * anchor >= 0 and not self._is_finite(side * 1e-4 * self.f.norm):
-                anchor = side * max(0.0, outside)
+                # Counting small nodes as zero makes a jump there, which is not f's.
+                anchor, edge = side * max(0.0, outside), -2 * side * self.f.zero
             if not self._is_finite(anchor):
                 return None
             anchors.append(anchor)
+            edges.append(edge)
         rules = self._gauss(run)
-        grid = np.linspace(hull[0], hull[1], 4096)
-        if _is_constant(rules.values) and not _is_constant(self.f(grid)):
-            return None  # The nodes have all missed a narrow window.
         radau = (run.radau(anchor) for anchor in anchors)
         gaps = sum(np.abs((w * self.f(nodes)).sum(axis=1) - rules.sums) for nodes, w in radau)
-        return Rules(rules.nodes, rules.weights, rules.values, rules.errors + gaps)
+        unseen = unseen_error(self.f, run, *edges)
+        return Rules(rules.nodes, rules.weights, rules.values, rules.errors + gaps + unseen)
 
     def _gauss(self, run: Tridiagonals) -> Rules:
         nodes, weights = run.gauss()
         values = self.f.checked(nodes)
-        rounding = (weights * self.f.rounding(nodes, values)).sum(axis=1)
+        # A node that has all the digits of a double counts as exact, as it does from LAPACK.
+        is_blurred = RESOLUTION * np.abs(nodes) < self.f.blur
+        rounding = (weights * self.f.rounding(nodes, values) * is_blurred).sum(axis=1)
         return Rules(nodes, weights, values, rounding)
 
     def _suffice(self, rules: Rules, allowed: float | None) -> bool:
@@ -192,8 +200,12 @@ def _joined(entries: list[tuple[Array, ...]], Vh: Array) -> Tridiagonals:
     return Tridiagonals(diagonal, beside, real_dots(Vh, Vh))
 
 
-def _is_constant(values: Array) -> bool:
-    return bool((values == values.flat[0]).all())
+def _is_definite(M: Array, eps: float) -> bool:
+    """Whether M is definite by more than its entries' rounding, in whatever units its rows are."""
+    if not (diagonal := M.diagonal().real).min() > 0:
+        return False
+    values = np.linalg.eigvalsh(M / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None])
+    return bool(values[0] > ROUNDINGS * eps * values[-1])
 
 
 def _traces_of_powers(block: Block, start: int) -> tuple[float, float]:
