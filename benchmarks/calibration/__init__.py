@@ -15,7 +15,18 @@ from threadpoolctl import threadpool_limits
 from benchmarks.calibration.cases import FLOOR, Outcome
 from benchmarks.report import Section
 
-SUBJECTS = ("decompositions", "noise", "targets", "estimators", "streams", "directions", "nystrom")
+SUBJECTS = (
+    "decompositions",
+    "noise",
+    "targets",
+    "estimators",
+    "streams",
+    "directions",
+    "nystrom",
+    "least_squares",
+    "traces",
+    "skeletons",
+)
 HEADER = "call", "promise", "cases", "warned", "silent misses", "worst"
 
 
