@@ -161,6 +161,15 @@ def test_tol_bounds_the_error_of_the_fit(route, residual, rng, seed):
     assert rough.passes < full.passes or route != "sketch"
 
 
+@pytest.mark.parametrize("ridge", [1e8, 1e16, 1e40])
+@pytest.mark.parametrize("shape", [(300, 8), (8, 300)])
+def test_a_ridge_that_dwarfs_the_data(route, ridge, shape, rng, seed):
+    A, b = rng.standard_normal(shape), rng.standard_normal(shape[0])
+    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    exact = Vh.T * (s / (s**2 + ridge)) @ U.T @ b
+    assert distance(sl.lstsq(A, b, ridge=ridge, rng=seed).x, exact) < 1e-12
+
+
 def test_long_sums_of_equal_terms():
     n = 200_000
     A = np.column_stack([np.full(n, 0.1), np.arange(n) < n // 3, np.arange(n) >= n // 3])

@@ -10,17 +10,17 @@ from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType, epsilon, single_dtype
 from sketchlin._operands import as_operand
 from sketchlin._operands.views.rescaled import is_moderate
-from sketchlin.lstsq.equations import Equations, Tall, Wide
-from sketchlin.lstsq.plan import Attempt, steps_for
-from sketchlin.lstsq.preconditioner import (
+from sketchlin.lstsq.directions import (
     MOST_MAGNIFIED,
     Directions,
     Split,
     keeps_null_space,
-    least_norm_preconditioner,
     split_directions,
     split_gram,
 )
+from sketchlin.lstsq.equations import Equations, Tall, Wide
+from sketchlin.lstsq.least_norm import least_norm_preconditioner
+from sketchlin.lstsq.plan import Attempt, steps_for
 from sketchlin.lstsq.refinement import Preconditioner, refine
 from sketchlin.lstsq.ridged import Ridged
 from sketchlin.sketches.projections.products import shorten_columns_in_double
@@ -83,7 +83,8 @@ def _by_lapack(task: Task) -> Outcome | None:
     """Gives up near a deficient rank, where LAPACK's own rounding could pass for a direction."""
     tall, B = task.T.operand.whole().astype(task.T.dtype, copy=False), task.B
     n, d = tall.shape
-    T = np.vstack([tall, task.T.ridge**0.5 * np.eye(d)]) if task.T.ridge else tall
+    # Householder's QR keeps the digits of light rows only if the heavy ones come first.
+    T = np.vstack([task.T.ridge**0.5 * np.eye(d), tall]) if task.T.ridge else tall
     with np.errstate(all="ignore"):
         task.check_range(squares := np.vecdot(T.T, T.T).real)
     if not is_moderate(squares.min(), T.dtype):
@@ -94,9 +95,9 @@ def _by_lapack(task: Task) -> Outcome | None:
         cut = max(cut, _FAINT_RIDGE)
     if task.is_wide:
         x, _, rank, _ = np.linalg.lstsq(adjoint(T / norms), B / norms[:, None], rcond=cut)
-        x, A = x[:n], adjoint(tall)
+        x, A = x[-n:], adjoint(tall)
     else:
-        padded = np.vstack([B, np.zeros((len(T) - n, B.shape[1]))])
+        padded = np.vstack([np.zeros((len(T) - n, B.shape[1])), B])
         x, _, rank, _ = np.linalg.lstsq(T / norms, padded, rcond=cut)
         x, A = x / norms[:, None], tall
     return Outcome(x, np.linalg.norm(B - A @ x, axis=0), d, norms) if rank == d else None

@@ -128,7 +128,7 @@ def _rounded(task: Task, outcome: Outcome, dtype: DType) -> Outcome:
         return outcome
     equations = task.equations()
     equations.x = x
-    equations.measure()
+    equations.measure(outcome.norms)
     return replace(outcome, residual=equations.residual)
 
 

@@ -5,8 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
+from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.small import adjoint
-from sketchlin._linalg.types import Array
+from sketchlin._linalg.types import Array, epsilon
 from sketchlin.lstsq.ridged import Ridged
 
 
@@ -15,10 +16,9 @@ class Defect:
     """c − TᴴT z, and for each of its columns the sizes that its rounding follows."""
 
     defect: Array
-    #: The norm of the vector that Tᴴ multiplied to get it.
+    #: The norms of the vectors that Tᴴ and T multiplied to get it, for T with unit columns.
     long_norm: Array
-    #: The vector that T multiplied to get that one.
-    short: Array
+    short_norm: Array
     #: The error of the fit that ``tol=1`` would allow.
     leeway: Array
 
@@ -29,7 +29,8 @@ class Equations(Protocol):
     #: ‖Ax − b‖, as last measured.
     residual: Array
 
-    def measure(self) -> Defect: ...
+    def measure(self, norms: Array) -> Defect:
+        """`norms` are those of T's columns."""
 
     def advance(self, step: Array) -> None: ...
 
@@ -42,16 +43,24 @@ class Tall:
         self.x = np.zeros((T.operand.shape[1], B.shape[1]), T.dtype)
         self.residual = self.b_norm = np.linalg.norm(B, axis=0)
 
-    def measure(self) -> Defect:
+    def measure(self, norms: Array) -> Defect:
         if self.x.any():
             product, squares = self.T.operand.residual_times(self.B, adjoint(self.x))
         else:
             product, squares = self.T.operand.left_times(self.B), self.b_norm**2
         self.residual = np.sqrt(squares)
-        misfit = np.hypot(self.residual, np.linalg.norm(self.T.ridge**0.5 * self.x, axis=0))
+        ridge, penalty = self.T.ridge, np.linalg.norm(self.T.ridge**0.5 * self.x, axis=0)
+        # The residual meets only A, which a strong ridge makes a small share of T.
+        share = (
+            max(1 - ROUNDINGS * epsilon(norms.dtype) - (ridge**0.5 / norms.max()) ** 2, 0) ** 0.5
+        )
+        misfit = np.hypot(self.residual, penalty)
         fit = np.sqrt(np.maximum(self.b_norm**2 - misfit**2, 0))
         return Defect(
-            adjoint(product) - self.T.ridge * self.x, misfit, self.x, np.fmin(fit, misfit)
+            defect=adjoint(product) - ridge * self.x,
+            long_norm=np.hypot(share * self.residual, penalty),
+            short_norm=np.linalg.norm(norms[:, None] * self.x, axis=0),
+            leeway=np.fmin(fit, misfit),
         )
 
     def advance(self, step: Array) -> None:
@@ -67,13 +76,13 @@ class Wide:
         self.y = np.zeros_like(B)
         self.residual = np.linalg.norm(B, axis=0)
 
-    def measure(self) -> Defect:
+    def measure(self, norms: Array) -> Defect:
         R = self.B
         if self.x.any():
             R = R - adjoint(self.T.operand.left_times(self.T.operand.as_rows(self.x)))
         self.residual = np.linalg.norm(R, axis=0)
         size = np.hypot(*(np.linalg.norm(z, axis=0) for z in (self.x, self.T.ridge**0.5 * self.y)))
-        return Defect(R - self.T.ridge * self.y, size, np.zeros_like(R), np.zeros_like(size))
+        return Defect(R - self.T.ridge * self.y, size, np.zeros_like(size), np.zeros_like(size))
 
     def advance(self, step: Array) -> None:
         self.x += np.asarray(self.T.operand.times(adjoint(step)))

@@ -43,10 +43,9 @@ def refine(equations: Equations, by: Preconditioner, eps: float, tol: float) -> 
     is_plain, before = not by.is_rough, None
     noise = np.full(equations.x.shape[1], _LEAST_NOISE)
     for rounds in range(_MOST_ROUNDS + 1):
-        found = equations.measure()
+        found = equations.measure(by.norms)
         error = adjoint(by.P) @ found.defect
-        short_norm = np.linalg.norm(by.norms[:, None] * found.short, axis=0)
-        rounding = eps * np.hypot(short_norm, by.reach[:, None] * found.long_norm)
+        rounding = eps * np.hypot(found.short_norm, by.reach[:, None] * found.long_norm)
         asked = tol * found.leeway / 2  # A sketch may understate the error, but not by half.
         allowed = np.maximum(rounding, asked)
         excess, is_last = _excess(error, allowed), False
