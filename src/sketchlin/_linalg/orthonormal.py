@@ -102,9 +102,8 @@ def orthonormalize(
                 return rows, first_weights
         else:
             # Noise at the level of rounding makes Householder's completion a random one.
-            sizes = np.where(norms > 0, eps * (before if is_lost else norms), 1.0) / math.sqrt(
-                rows.shape[1]
-            )
+            sizes = np.where(norms > 0, eps * (before if is_lost else norms), 1.0)
+            sizes /= math.sqrt(rows.shape[1])
             rows += sizes[:, None] * gaussian(generator, (len(rows), rows.shape[1]), rows.dtype)
             rows = np.ascontiguousarray(adjoint(np.linalg.qr(adjoint(rows))[0]))
     raise np.linalg.LinAlgError("Orthonormalization failed; the input's products are not finite.")

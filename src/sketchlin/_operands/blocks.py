@@ -193,6 +193,16 @@ def gram(block: Block) -> Array:
     return product
 
 
+def row_squares(block: Block) -> Array:
+    """The squared norm of each dense or CSR row, in the block's precision."""
+    if not isinstance(block, np.ndarray):
+        return np.asarray(with_data(block, np.abs(block.data) ** 2).sum(axis=1))
+    parts = (block.real, block.imag) if block.dtype.kind == "c" else (block,)
+    first, *others = (np.einsum("ij,ij->i", part, part) for part in parts)
+    squares: Array = sum(others, first)
+    return squares
+
+
 def squared_norm(block: Block) -> float:
     """The squared Frobenius norm."""
     if isinstance(block, ShiftedSparse):

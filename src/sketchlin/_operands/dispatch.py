@@ -96,10 +96,9 @@ def _wrap(data: Any, name: str, batch: bool, gaps: bool) -> Operand:
         return _array_operand(data, name, batch, gaps)
     if remedy := holder_remedy(data):
         raise _wrong_type(data, name, remedy.format(name=name))
-    operand, labels = _labelled(data, name, batch, gaps) or (
-        _unlabelled(data, name, batch, gaps),
-        None,
-    )
+    if (labelled := _labelled(data, name, batch, gaps)) is None:
+        return _unlabelled(data, name, batch, gaps)
+    operand, labels = labelled
     return operand if labels is None else _with_names(operand, labels, name, gaps)
 
 

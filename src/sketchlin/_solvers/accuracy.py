@@ -24,6 +24,11 @@ GRAM_NOISE = 8
 MARGIN = 20
 
 
+def rounding_share(dtype: DType) -> float:
+    """The share of ‖A‖_F² below which a higher rank would only fit rounding errors."""
+    return (FLOOR * epsilon(dtype)) ** 2
+
+
 def gram_noise(diagonal: Array, largest: float, dtype: DType) -> float:
     """Forming it adds more where entries repeat, since equal terms all round the same way."""
     return epsilon(dtype) * (GRAM_NOISE * largest + 128 * float(diagonal.real.max()))

@@ -9,6 +9,7 @@ from sketchlin._linalg.orthonormal import combine, inner_products, orthonormaliz
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.thin import copy_thin
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, is_single, single_dtype
+from sketchlin._operands.blocks import row_squares
 from sketchlin._solvers.accuracy import FLOOR, PROMISED_FLOOR, ZERO, Goal
 from sketchlin._solvers.eigen.chebyshev import Chebyshev, leading_filter, magnitude_filter
 from sketchlin._solvers.eigen.product import HermitianProduct, ranked_eigh
@@ -204,4 +205,4 @@ class _Iteration:
 
 
 def _longest(rows: Array) -> float:
-    return math.sqrt(np.einsum("ij,ij->i", rows.conj(), rows).real.max())
+    return math.sqrt(row_squares(rows).max())

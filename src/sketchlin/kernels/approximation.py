@@ -18,7 +18,7 @@ from sketchlin._linalg.types import (
     single_dtype,
 )
 from sketchlin._operands import Block, Operand, as_operand, blocks
-from sketchlin.kernels.distances import row_squares
+from sketchlin._operands.blocks import row_squares
 from sketchlin.kernels.functions import Columns, block_rows
 from sketchlin.kernels.hermitian import Hermitian, as_hermitian
 from sketchlin.kernels.kernel_matrix import KernelOperand
@@ -29,8 +29,8 @@ from sketchlin.kernels.nystrom_features import (
     check_residual,
     cholesky_weights,
     indefinite,
-    leading_eigenpairs,
     multiplier,
+    ritz_pairs,
     truncated_weights,
     weighted_columns,
 )
@@ -181,7 +181,7 @@ def _best_part(
     gram = points.sum_blocks(
         lambda block, _: blocks.gram(multiply(columns(block))), rows=block_rows(points, used // 2)
     )
-    best: Array = weights[:, :used] @ leading_eigenpairs(gram, rank, generator)[1][:, :rank]
+    best: Array = weights[:, :used] @ ritz_pairs(gram, rank, generator)[1][:, :rank]
     return best.astype(weights.dtype)
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.types import Array, DType, epsilon
-from sketchlin._operands.blocks import Block, cast, to_dense, with_data
+from sketchlin._operands.blocks import Block, cast, row_squares, to_dense, with_data
 
 _SINGLE: DType = np.dtype(np.float32)
 _DOUBLE: DType = np.dtype(np.float64)
@@ -151,14 +151,6 @@ def manhattan_distances(block: Block, points: Block) -> Array:
         x, y = shared.data, np.repeat(few.data[low:high], np.diff(shared.indptr))
         row += np.bincount(shared.indices, abs(x - y) - abs(x) - abs(y), len(row))
     return np.maximum(distances.T, 0)
-
-
-def row_squares(block: Block) -> Array:
-    """The squared norm of each row."""
-    if not isinstance(block, np.ndarray):
-        return np.asarray(with_data(block, block.data**2).sum(axis=1))
-    squares: Array = np.einsum("ij,ij->i", block.conj(), block).real
-    return squares
 
 
 def row_norms(block: Block, order: int = 2) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from sketchlin._linalg.checks import check_finite
 from sketchlin._linalg.types import Array, DType, Matrix
 from sketchlin._operands.base import Operand
-from sketchlin._operands.blocks import Block, cast
+from sketchlin._operands.blocks import Block, cast, row_squares
 from sketchlin._operands.columns import Names, check_same_columns
 from sketchlin._operands.dispatch import as_operand
 from sketchlin._operands.passes import BLOCK_ENTRIES
@@ -22,7 +22,6 @@ from sketchlin.kernels.distances import (
     divide_rows,
     manhattan_distances,
     row_norms,
-    row_squares,
 )
 
 KERNEL_NAMES = ("rbf", "laplacian", "polynomial", "linear", "cosine")

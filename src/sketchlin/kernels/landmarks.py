@@ -21,8 +21,8 @@ from sketchlin._linalg.small import adjoint, conjugate
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, Rows, double_dtype
 from sketchlin._operands import Block, Operand, as_operand, blocks
+from sketchlin._operands.blocks import row_squares
 from sketchlin._operands.passes import stack
-from sketchlin.kernels.distances import row_squares
 from sketchlin.kernels.functions import block_rows
 from sketchlin.kernels.hermitian import Hermitian
 from sketchlin.kernels.nystrom_features import (

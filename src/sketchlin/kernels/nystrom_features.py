@@ -144,7 +144,7 @@ def truncated_weights(
     """V Λ^-½ from the `rank` leading eigenpairs of `W` (Li, Kwok and Lu, 2010)."""
     dtype = W.dtype
     W, scale = _normalized(W, precision)
-    values, vectors = leading_eigenpairs(W, rank, generator)
+    values, vectors = ritz_pairs(W, rank, generator)
     _check_semidefinite(values, scale, precision)
     noise = max(noise_level(len(W), precision), epsilon(precision) * values[0], -4 * values[-1])
     kept = min(rank, int(np.sum(values > noise)))
@@ -153,7 +153,7 @@ def truncated_weights(
     return weights
 
 
-def leading_eigenpairs(W: Array, rank: int, generator: np.random.Generator) -> tuple[Array, Array]:
+def ritz_pairs(W: Array, rank: int, generator: np.random.Generator) -> tuple[Array, Array]:
     """At least `rank` Ritz pairs of `W`, by randomized subspace iteration unless `W` is small.
 
     Vᴴ W V is diagonal even where they have not converged, so the approximation stays below K.

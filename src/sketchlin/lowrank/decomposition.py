@@ -10,7 +10,7 @@ from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.small import adjoint, conjugate, sign_factors
 from sketchlin._linalg.types import Array, DType, Rows, Seed, epsilon, is_single, real_dtype
 from sketchlin._operands.standardization import Standardization
-from sketchlin._solvers.accuracy import FLOOR, TIGHTEST_TOL, ZERO, Goal, Tolerance
+from sketchlin._solvers.accuracy import TIGHTEST_TOL, ZERO, Goal, Tolerance, rounding_share
 from sketchlin._solvers.attempts import solve
 from sketchlin._solvers.eigen.solver import LEAST_BLOCK
 from sketchlin._solvers.finish import Factors, is_resolved
@@ -47,7 +47,7 @@ def decompose(
     found = _finished(factors, exponent, source.dtype, options, matrix.name)
     if not goal.tail_share or found.error**2 <= goal.tail_share:
         return found
-    if found.error**2 <= _rounding_share(source.dtype):
+    if found.error**2 <= rounding_share(source.dtype):
         remedy = f"the rest is rounding in {source.dtype}. Ask for a larger error"
     elif len(found.s) == _most_rank(options, source.shape) < min(source.shape):
         remedy = "the rank cannot exceed the size of the sketch. Pass a larger one"
@@ -67,11 +67,6 @@ def _most_rank(options: Options, shape: tuple[int, int]) -> int:
         if options.power_iterations is None
         else min(*shape, options.block_for(min(shape)))
     )
-
-
-def _rounding_share(dtype: DType) -> float:
-    """The share of ‖A‖_F² below which a higher rank would only fit rounding errors."""
-    return (FLOOR * epsilon(dtype)) ** 2
 
 
 def _oriented(job: Job, goal: Goal) -> tuple[Factors, int]:
@@ -104,7 +99,7 @@ def _to_goal(job: Job, goal: Goal) -> Factors:
     while True:
         factors = _solve(job, trial)
         rank = len(factors.s)
-        allowed = max(goal.tail_share, _rounding_share(dtype)) * factors.total
+        allowed = max(goal.tail_share, rounding_share(dtype)) * factors.total
         if factors.tail_ceiling <= allowed:
             enough = factors.tails() + factors.tail_ceiling <= allowed
             return factors.truncated(max(1, int(enough.argmax())))

@@ -19,7 +19,7 @@ from sketchlin._solvers.options import Options, check_rank_fits
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.scatter import Scatter, Truncated, scatter_for
 from sketchlin.lowrank.streams.centring import (
-    Columns,
+    ColumnSquares,
     centred_sparse,
     dense_columns,
     sparse_columns,
@@ -124,7 +124,7 @@ class OnePassPCA(Intake):
         step, share = own_mean - self._mean, count / (before + count)
         return math.sqrt(before * share) * step, self._mean + share * step
 
-    def _count(self, mean: Array, *added: Columns) -> None:
+    def _count(self, mean: Array, *added: ColumnSquares) -> None:
         self._mean = mean
         for columns in added:
             self._squares = self._squares + columns.squares

@@ -95,9 +95,8 @@ class Normal:
             find_gaps(block, "X")
             centred = np.subtract(blocks.to_dense(block), mean, dtype=np.float64)
             entries, known, scores, systems, _doubts = scorer.posterior(centred)
-            misfit = ((scores.T @ loadings * known - entries) ** 2).sum(axis=1) + (scores**2).sum(
-                axis=0
-            )
+            misfit = ((scores.T @ loadings * known - entries) ** 2).sum(axis=1)
+            misfit += (scores**2).sum(axis=0)
             constant = known.sum(axis=1) * (math.log(2 * math.pi) + 2 * math.log(noise))
             out[...] = -(constant + systems.log_determinants() + misfit) / 2
 

@@ -10,7 +10,8 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.threads import single_threaded_blas
 from sketchlin._linalg.types import Array, Matrix, Rows, Seed
 from sketchlin._operands import Block, show_progress
-from sketchlin.kernels.distances import row_squares, unit_rows
+from sketchlin._operands.blocks import row_squares
+from sketchlin.kernels.distances import unit_rows
 from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral.affinity import ROUGH
 from sketchlin.spectral.graph_cuts import GraphCuts, cut_graph

@@ -1,9 +1,8 @@
 """The relaxed normalised cut of a small graph."""
 
 import numpy as np
-import scipy.linalg
 
-from sketchlin._linalg.small import descending_eigh
+from sketchlin._linalg.small import partial_eigh
 from sketchlin._linalg.types import Array
 
 #: Building a graph and cutting it holds about this many arrays of its size at once.
@@ -23,12 +22,5 @@ def cut_vectors(graph: Array, count: int) -> tuple[Array, Array]:
     constant = roots / np.linalg.norm(roots)
     # Moving the constant solution to −2 keeps it apart from others that have λ = 1.
     normalized = graph / roots[:, None] / roots - np.outer(3 * constant, constant)
-    try:
-        wanted = order - count, order - 1
-        values, vectors = scipy.linalg.eigh(normalized, subset_by_index=wanted, check_finite=False)
-        values, vectors = values[::-1], vectors[:, ::-1]
-    except np.linalg.LinAlgError:
-        values = np.empty(0)
-    if len(values) < count:  # The subset solver can give up on a tight cluster of eigenvalues.
-        values, vectors = descending_eigh(normalized)
+    values, vectors = partial_eigh(normalized, count)
     return np.minimum(values[:count], 1), vectors[:, :count] / constant[:, None]

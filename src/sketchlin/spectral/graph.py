@@ -42,12 +42,6 @@ class Nodes:
         return place
 
 
-def as_block(operand: Operand) -> Block:
-    """All rows in memory; possibly a view of the user's data."""
-    held = operand.held(operand.stored_entries)
-    return operand.take_rows(np.arange(operand.shape[0])) if held is None else held
-
-
 def checked_degrees(graph: Operand) -> Array:
     """The row sums of a matrix, which is refused unless it is symmetric and not negative."""
     n = graph.shape[0]
@@ -120,7 +114,7 @@ def laplacian(graph: Operand, degrees: Array, shift: float) -> Operand:
     change = _Laplacian(_reciprocal(np.sqrt(degrees)), np.where(degrees > 0, 1, _BEYOND) + shift)
     if entries > max(_MOST_DENSE_ENTRIES, _SPARSE_SHARE * n * n):
         return graph.mapped(change)
-    return as_operand(change(cast(as_block(graph), degrees.dtype), 0))
+    return as_operand(change(cast(graph.loaded(), degrees.dtype), 0))
 
 
 def check_laplacian_fits(graph: Operand) -> None:

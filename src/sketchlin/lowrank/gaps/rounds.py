@@ -145,9 +145,8 @@ def _refitted(model: GapModel, sums: _Sums, census: Census, center: bool) -> tup
     root = triangle(np.vstack([adjoint(loadings), np.diag(np.sqrt(doubts @ noise))]))
     turn = adjoint(thin_svd(turn @ adjoint(root))[0]) @ turn
     turned = _kept_alive(turn @ loadings, _DORMANT * noise.min())
-    return GapModel(
-        turned, np.abs(turn) ** 2 @ doubts, noise, model.unit
-    ), shift + middle @ loadings
+    refitted = GapModel(turned, np.abs(turn) ** 2 @ doubts, noise, model.unit)
+    return refitted, shift + middle @ loadings
 
 
 def _kept_alive(loadings: Array, least_variance: float) -> Array:

@@ -11,10 +11,10 @@ from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed, epsilon
 from sketchlin._operands import Block, as_operand, show_progress
+from sketchlin._operands.blocks import row_squares
 from sketchlin._operands.columns import Names, names_at
 from sketchlin._operands.labelled import row_names
 from sketchlin._solvers.options import check_goal
-from sketchlin.lowrank.skeletons.pivots import squared_lengths
 from sketchlin.lowrank.skeletons.search import Skeleton, find_skeleton
 from sketchlin.lowrank.skeletons.span import Span, is_negligible, span_of
 
@@ -165,7 +165,7 @@ def interpolative(
 def _interpolate(span: Span) -> Skeleton:
     span, X = _with_modest_coefficients(span)
     lines, lengths = span.lines, span.frame.lengths
-    rounding = epsilon(lines.dtype) ** 2 * float(lengths**2 @ squared_lengths(X[: len(lengths)]))
+    rounding = epsilon(lines.dtype) ** 2 * float(lengths**2 @ row_squares(X[: len(lengths)]))
     X = X.astype(lines.dtype, copy=False)
     if is_negligible(rounding, span.tail):
         tail, ceiling = span.tail, span.tail + span.doubt
@@ -196,7 +196,7 @@ def _coefficients(span: Span) -> Array:
     """X, with M ≈ Xᵀ M[indices]: B Q = B L⁻¹ diag(lengths)⁻¹ M[indices]."""
     frame, Bt = span.frame, span.B.T
     # The rounding of a line in large units must not be fitted by those in small units.
-    noise = ROUNDINGS * epsilon(span.lines.dtype) * np.sqrt(squared_lengths(span.B))
+    noise = ROUNDINGS * epsilon(span.lines.dtype) * np.sqrt(row_squares(span.B))
     signal = np.where(np.abs(Bt) > noise, Bt, 0)
     X = np.zeros((len(span.indices), len(span.B)), Bt.dtype)
     X[: len(Bt)] = scipy.linalg.solve_triangular(

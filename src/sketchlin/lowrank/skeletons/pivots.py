@@ -8,6 +8,7 @@ import scipy.linalg
 from sketchlin._linalg.orthonormal import inner_products, orthonormalize, project_out
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
+from sketchlin._operands.blocks import row_squares
 from sketchlin._operands.passes import BLOCK_ENTRIES
 
 # Pivots are sought among this many of the longest vectors, so that the rest are updated in blocks.
@@ -36,7 +37,7 @@ def pivots(vectors: Array, count: int, dtype: DType, generator: np.random.Genera
     vector counts as nothing, since dividing by it could overflow.
     """
     Y = vectors.astype(double_dtype(dtype), copy=False)
-    at_first = squared_lengths(Y)
+    at_first = row_squares(Y)
     total, eps = float(at_first.sum()), epsilon(dtype)
     noise = (2 * ROUNDINGS * eps) ** 2 * at_first + eps**4 * total
     squares, measured = at_first.copy(), at_first.copy()
@@ -49,13 +50,13 @@ def pivots(vectors: Array, count: int, dtype: DType, generator: np.random.Genera
         new, remains = _pivots_of_pool(Y, squares, Q, count - len(picked))
         directions = orthonormalize(remains, generator, against=Q)[0]
         picked, Q = np.append(picked, new), np.concatenate([Q, directions])
-        squares -= squared_lengths(inner_products(directions, Y).T)
+        squares -= row_squares(inner_products(directions, Y).T)
         squares[new] = measured[new] = 0
         stale = np.flatnonzero((squares < _CANCELLED * measured) & (measured > 0))
         for start in range(0, len(stale), step := max(_POOL, BLOCK_ENTRIES // Y.shape[1])):
             some = stale[start : start + step]
             Y[some] = remains = _outside(Y[some], Q)
-            squares[some] = measured[some] = squared_lengths(remains)
+            squares[some] = measured[some] = row_squares(remains)
 
     share_left = float(squares.sum()) / (total or 1)
     at_first[picked] = -1
@@ -87,8 +88,3 @@ def _largest(values: Array, count: int) -> Array:
     """The places of the `count` largest, in descending order."""
     places = np.sort(np.argpartition(-values, max(count - 1, 0))[:count])
     return places[np.argsort(-values[places], kind="stable")]
-
-
-def squared_lengths(rows: Array) -> Array:
-    parts = (rows.real, rows.imag) if rows.dtype.kind == "c" else (rows,)
-    return np.asarray(sum(np.einsum("ij,ij->i", part, part) for part in parts))

@@ -8,9 +8,9 @@ from sketchlin._linalg.orthonormal import inner_products, orthonormalize
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._operands import Block
+from sketchlin._operands.blocks import row_squares
 from sketchlin._solvers.finish import is_resolved
 from sketchlin.lowrank.skeletons.lines import Lines
-from sketchlin.lowrank.skeletons.pivots import squared_lengths
 
 # Rounding under this share of a squared error changes none of its first four digits.
 _NEGLIGIBLE = 1e-4
@@ -37,7 +37,7 @@ def frame_of(vectors: Array, dtype: DType, generator: np.random.Generator) -> Fr
     count, length = vectors.shape
     extended = np.zeros((count, length + count), double_dtype(dtype))
     extended[:, :length] = vectors
-    lengths = np.sqrt(squared_lengths(extended))
+    lengths = np.sqrt(row_squares(extended))
     lengths[lengths == 0] = 1
     extended /= lengths[:, None]
     np.fill_diagonal(extended[:, length:], ROUNDINGS * epsilon(dtype))
@@ -68,7 +68,7 @@ class Span:
 
     def tails(self) -> Array:
         """The tail that the first 1, 2, ... lines leave."""
-        gains = squared_lengths(self.B.T)
+        gains = row_squares(self.B.T)
         return np.asarray(self.tail + np.append(np.cumsum(gains[:0:-1])[::-1], 0.0))
 
     def leading(self, count: int) -> "Span":
@@ -87,7 +87,7 @@ def span_of(lines: Lines, indices: Array, independent: int) -> Span:
     taken = lines.take(indices)
     frame = frame_of(lines.scaled(taken[:independent]), lines.dtype, lines.generator)
     B = lines.times(frame.Q)
-    inside, total = float(squared_lengths(B.T).sum()), lines.total
+    inside, total = float(row_squares(B.T).sum()), lines.total
     if total and is_resolved(1 - inside / total, B.dtype):
         tail = ceiling = total - inside
     else:

@@ -12,27 +12,27 @@ from sketchlin._operands.blocks import ShiftedSparse
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnSquares:
     """Each column's sum of squares, and whether it has an entry, whose square may underflow."""
 
     squares: Array
     varies: Array
 
 
-def dense_columns(block: Array) -> Columns:
+def dense_columns(block: Array) -> ColumnSquares:
     squares = np.einsum("ij,ij->j", conjugate(block), block).real
     varies = squares > 0
     varies[~varies] = block[:, ~varies].any(axis=0)
-    return Columns(squares, varies)
+    return ColumnSquares(squares, varies)
 
 
-def sparse_columns(csr: Block) -> Columns:
+def sparse_columns(csr: Block) -> ColumnSquares:
     width = csr.shape[1]
     squares = np.bincount(csr.indices, np.abs(csr.data) ** 2, width).astype(float)
-    return Columns(squares, np.bincount(csr.indices[csr.data != 0], minlength=width) > 0)
+    return ColumnSquares(squares, np.bincount(csr.indices[csr.data != 0], minlength=width) > 0)
 
 
-def centred_sparse(csr: Block, origin: Array) -> tuple[Block, Array, Columns]:
+def centred_sparse(csr: Block, origin: Array) -> tuple[Block, Array, ColumnSquares]:
     """The centred block, its mean less `origin`, and its columns.
 
     Only a column that is mostly filled can have a mean that dwarfs its spread. Those are centred
@@ -50,5 +50,5 @@ def centred_sparse(csr: Block, origin: Array) -> tuple[Block, Array, Columns]:
     parts = dense.ravel(), np.tile(filled, count), np.arange(count + 1) * len(filled)
     sparse = rest + scipy.sparse.csr_array(parts, shape=csr.shape)
     stored = sparse_columns(sparse)
-    columns = Columns(stored.squares - count * np.abs(shift) ** 2, stored.varies)
+    columns = ColumnSquares(stored.squares - count * np.abs(shift) ** 2, stored.varies)
     return ShiftedSparse(sparse, np.ones(count), shift.astype(sparse.dtype)), mean, columns

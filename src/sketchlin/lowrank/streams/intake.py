@@ -12,7 +12,7 @@ from sketchlin._linalg.types import Array, DType, Matrix, epsilon
 from sketchlin._operands import Block, Operand, as_operand, blocks
 from sketchlin._operands.columns import check_same_columns, known_names
 from sketchlin._operands.views.rescaled import largest_entry, unit_exponent
-from sketchlin._solvers.accuracy import FLOOR, Goal, Tolerance
+from sketchlin._solvers.accuracy import Goal, Tolerance, rounding_share
 from sketchlin._solvers.options import Options
 from sketchlin.sketches.stack import is_dense
 
@@ -113,8 +113,7 @@ class Intake(ABC):
         """Let a goal leave out what is only rounding: that of the data, and that of any sums."""
         if goal.tail_share is None:
             return goal
-        rounding = (FLOOR * epsilon(self.dtype)) ** 2 + of_sums
-        return replace(goal, tail_share=goal.tail_share + rounding)
+        return replace(goal, tail_share=goal.tail_share + (rounding_share(self.dtype) + of_sums))
 
     def _warn_short(self, rank: int, share: float) -> None:
         warn_not_converged(
