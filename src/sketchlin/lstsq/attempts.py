@@ -165,7 +165,9 @@ def _preconditioner(task: Task, found: Directions, most_steps: int) -> tuple[Pre
 
 def _refined(task: Task, equations: Equations, by: Preconditioner, is_least: bool) -> Outcome:
     shortfall = None
-    if not refine(equations, by, task.eps, task.tol):
+    with task.T.operand.own_threads():
+        is_accurate = refine(equations, by, task.eps, task.tol)
+    if not is_accurate:
         shortfall = "stalled short of its accuracy; A may be nearly singular, so try a ridge"
     elif not is_least:
         shortfall = "could not find the solution of least norm; bring A's columns to like units"

@@ -30,7 +30,7 @@ class Split(NamedTuple):
     """What a Gram matrix shows of T, with its columns divided by `norms`."""
 
     norms: Array
-    #: Columns that T takes to orthonormal ones, and an orthonormal basis of what they leave.
+    #: Columns that T takes to orthonormal ones, and a basis of what they leave.
     resolved: Array
     faint: Array
 
@@ -75,8 +75,6 @@ def split_gram(gram: Array, precision: DType) -> Split:
     P[taken] = inverse[:rank, :rank]
     W = -P @ (adjoint(P) @ gram[:, left])
     W[left, np.arange(len(left))] = 1
-    # Rounding must not reach a zero column's row, which its unit would magnify without bound.
-    W[is_present] = np.linalg.qr(W[is_present])[0]
     return Split(norms, P, W)
 
 
@@ -94,6 +92,9 @@ def split_directions(
     """
     (norms, P, W), units = first, 1 / first.norms[:, None]
     eps, resolution = epsilon(T.operand.finest_dtype), _resolution(T.operand.finest_dtype)
+    # Rounding must not reach a zero column's row, which its unit would magnify without bound.
+    W, is_involved = W.copy(), W.any(axis=1)
+    W[is_involved] = np.linalg.qr(W[is_involved])[0]
 
     def overlap_with_p(V: Array) -> Array:
         overlap: Array = adjoint(P) @ (units * T.gram_times(units * V))
