@@ -17,8 +17,6 @@ _WIDTH = 64
 _CALL = "`lstsq`"
 # The backward error of LAPACK itself varies by this many eps with the scaling of the columns.
 _STABLE = 10
-# Null directions are dropped, and they are null only to the documented cut.
-_DROPPED = 256
 
 
 def case(rng: Generator) -> Iterator[Outcome]:
@@ -58,9 +56,9 @@ def case(rng: Generator) -> Iterator[Outcome]:
     else:
         lapack = np.linalg.lstsq(A, b, rcond=s[rank - 1] / s[0] / 2)[0].astype(setting.dtype)
         ours, theirs = (_backward_error(A, s, Vh, b, each) for each in (x, lapack))
-        kind, margin = ("full", _STABLE) if rank == _WIDTH else ("deficient", _DROPPED)
-        used = share(ours, theirs + margin * setting.eps)
-        promise = f"{kind} rank: LAPACK's backward error + {margin} eps"
+        kind = "full" if rank == _WIDTH else "deficient"
+        used = share(ours, theirs + _STABLE * setting.eps)
+        promise = f"{kind} rank: LAPACK's backward error + {_STABLE} eps"
         yield setting.outcome(_CALL, promise, warned, used)
 
 

@@ -91,6 +91,24 @@ def test_a_dependency_beside_columns_of_other_units(route, rng, seed):
     assert distance(x, np.linalg.lstsq(A, b, rcond=1e-10)[0]) < 1e-10
 
 
+def test_totals_of_columns_in_many_units_are_backward_stable(route, rng, seed):
+    parts = rng.standard_normal((400, 8)) * np.geomspace(1, 1e-8, 8)
+    A = np.hstack([parts, parts @ rng.standard_normal((8, 3))])
+    for M in (A, A.T):
+        b = M @ rng.standard_normal(M.shape[1])
+        result = sl.lstsq(M, b, rng=seed)
+        assert (result.rank, result.converged) == (8, True)
+        assert backward_error(M, b, result.x) < STABLE
+
+
+def test_a_copy_in_small_units_gets_the_least_norm(route, rng, seed):
+    parts, b = rng.standard_normal((400, 6)), rng.standard_normal(400)
+    for place in range(3):
+        A = np.insert(parts, place, 1e-8 * parts[:, :3].sum(axis=1), axis=1)
+        exact = np.linalg.lstsq(A, b, rcond=1e-12)[0]
+        assert distance(sl.lstsq(A, b, rng=seed).x, exact) < 1e-12
+
+
 def test_a_zero_column_beside_dependencies(route, rng, seed):
     A, b = with_dummies(rng, 300), rng.standard_normal(300)
     for place in range(3):

@@ -22,9 +22,17 @@ def least_norm_preconditioner(ridged: Directions, found: Directions) -> tuple[Ar
         kept = np.sort(scipy.linalg.qr(parts, mode="r", pivoting=True)[1][lifted:])
         P, parts = P[:, kept], parts[:, kept]
     excess = null @ parts
-    if found.noise * np.linalg.norm(norms * excess, axis=0).max(initial=0) > 1:
+    added = np.linalg.norm(norms * excess, axis=0)
+    if found.noise * added.max(initial=0) > 1:
         return P, False
-    return P - excess, True
+    is_swamped = added > 2 * np.linalg.norm(norms * P, axis=0)
+    P = P - excess
+    P -= null @ (adjoint(null) @ P)  # A small column's large entries leave their rounding behind.
+    # Swamped columns are nearly parallel, and their rounding would hide the error between them.
+    if is_swamped.any():
+        rotation = np.linalg.svd(norms * P[:, is_swamped], full_matrices=False)[2]
+        P[:, is_swamped] = P[:, is_swamped] @ adjoint(rotation)
+    return P, True
 
 
 def _without_noise(found: Directions) -> Array:
