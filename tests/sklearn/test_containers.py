@@ -207,6 +207,7 @@ def test_passes_scikit_learns_check_of_column_names(model):
 
 
 @pytest.mark.parametrize("model", MODELS, ids=repr)
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 def test_a_refused_call_changes_nothing(model, counts):
     spoilt = counts.copy()
     spoilt[-1, -1] = np.inf
