@@ -19,8 +19,9 @@ _HEAD = """\
 _METHOD = """
     Both sides get the same input and run in turn, in one process. sketchlin has its default
     options, unless others are shown. A time is the median of a few runs, or one run if that takes
-    seconds, and the error beside it is the worst. **A speed-up below 1× is a loss.** `make bench`
-    measures everything and rewrites this page; after that, `make bench BENCH=svd` renews a section.
+    seconds, and the error beside it is the worst. **A speed-up below 1× is a loss.** On a virtual
+    machine a speed-up can halve or double between runs. `make bench` measures everything and
+    rewrites this page; after that, `make bench BENCH=svd` renews a section.
 """
 
 _DATA = """\
