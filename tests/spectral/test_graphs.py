@@ -139,8 +139,9 @@ def test_components_never_share_a_cluster(seed, count):
 
 def test_a_few_nodes_with_heavy_links_are_a_cluster(rng, seed):
     n = 30_000
-    ends = rng.integers(n // 2, size=(2, 8 * n)) + n // 2 * (np.arange(8 * n) % 2)
-    W = scipy.sparse.coo_array((np.ones(8 * n), ends), (n, n))
+    starts = np.arange(8 * n) % n  # Drawn at random, they could leave a node with no link.
+    ends = rng.integers(n // 2, size=8 * n) + n // 2 * (starts >= n // 2)
+    W = scipy.sparse.coo_array((np.ones(8 * n), (starts, ends)), (n, n))
     W = scipy.sparse.block_diag([W, 1e6 * cliques(2)[0]], format="csr")
     W += scipy.sparse.coo_array(([1, 1], ([0, 1], [n - 1, n])), W.shape)
     labels = sl.spectral_clustering(W + W.T, 3, rng=seed, **GIVEN)
