@@ -125,6 +125,16 @@ def test_a_faint_ridge_leaves_no_part_in_the_null_space(route, ridge, rng, seed)
         assert distance(sl.lstsq(M, b, ridge=ridge, rng=seed).x, exact) < 1e-12
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_ridge_shares_one_quantity_among_its_units(route, dtype, rng, seed):
+    a = rng.integers(1, 100, 1000)
+    b, units = (a + 10 * rng.standard_normal(1000)).astype(dtype), 2.0 ** np.array([0, 16, 20])
+    for ridge in 10.0 ** np.arange(-4, 8):
+        exact = units * (a @ b) / ((a @ a) * (units @ units) + ridge)
+        x = sl.lstsq(np.outer(a, units).astype(dtype), b, ridge=ridge, rng=seed).x
+        assert distance(x, exact) < np.finfo(dtype).eps ** 0.5
+
+
 @pytest.mark.parametrize("width", [12, 40])
 def test_a_huge_row_does_not_hide_the_others_in_single_precision(route, width, rng, seed):
     A = rng.standard_normal((400, width)).astype("f4")

@@ -29,8 +29,6 @@ from sketchlin.sketches.projections.sparse import SparseProjection
 _MOST_GRAM_STEPS = 30
 # Measuring more faint directions than this would cost what single precision saved.
 _MOST_FAINT_SHARE = 0.1
-# Along a null direction, rounding moves x by eps over the square of the value a ridge gives it.
-_FAINT_RIDGE = 1e-4
 
 
 class OutOfRange(Exception):
@@ -50,6 +48,12 @@ class Task:
     generator: np.random.Generator
     #: Whether T's scale is known to be safe, so that zero means zero.
     is_normalized: bool = False
+
+    @property
+    def faint_value(self) -> float:
+        """Along a null direction, rounding moves x by eps over the square of the value that a ridge
+        gives it. Below this value, that costs more than half the digits."""
+        return float(max(self.eps, epsilon(self.stored)) ** 0.25)
 
     def equations(self) -> Equations:
         return (Wide if self.is_wide else Tall)(self.T, self.B)
@@ -92,7 +96,7 @@ def _by_lapack(task: Task) -> Outcome | None:
     norms = np.sqrt(squares)
     cut = MOST_MAGNIFIED * ROUNDINGS * epsilon(task.stored)
     if task.T.ridge:
-        cut = max(cut, _FAINT_RIDGE)
+        cut = max(cut, task.faint_value)
     if task.is_wide:
         x, _, rank, _ = np.linalg.lstsq(adjoint(T / norms), B / norms[:, None], rcond=cut)
         x, A = x[-n:], adjoint(tall)
@@ -156,11 +160,19 @@ def _split(task: Task, T: Ridged) -> Split:
 def _preconditioner(task: Task, found: Directions, most_steps: int) -> tuple[Preconditioner, bool]:
     """x has no part in A's null space, whatever the ridge; but a faint one cannot keep it out."""
     of_bare, bare = found, replace(task.T, ridge=0.0)
-    if task.T.ridge and _FAINT_RIDGE * np.linalg.norm(found.whitening, axis=0).max(initial=0) > 1:
+    if task.T.ridge and _may_hide_null_space(task, found):
         of_bare = split_directions(bare, _split(task, bare), task.stored, task.generator)
     P, is_least = least_norm_preconditioner(found, of_bare)
     reach = np.linalg.norm(found.norms[:, None] * P, axis=0)
     return Preconditioner(P, found.norms, reach, most_steps), is_least
+
+
+def _may_hide_null_space(task: Task, ridged: Directions) -> bool:
+    """Whether some direction is faint, and some direction owes its value to the ridge."""
+    P = ridged.whitening
+    is_faint = task.faint_value * np.linalg.norm(P, axis=0).max(initial=0) > 1
+    ridge_share = np.linalg.norm(P * (task.T.ridge**0.5 / ridged.norms[:, None]))
+    return bool(ridged.null.size or (is_faint and ridge_share > 0.5))
 
 
 def _refined(task: Task, equations: Equations, by: Preconditioner, is_least: bool) -> Outcome:

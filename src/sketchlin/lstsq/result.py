@@ -18,7 +18,7 @@ class LstsqResult(Summarized):
         ‖Ax − b‖₂: not squared, and without the ridge's term.
     rank : int
         How many directions of A stand above the rounding of its entries. A ridge lifts them all,
-        unless it is under about 1e-8 of a column's squared norm.
+        unless it is under about 1e-8 of a column's squared norm, or 3e-4 in single precision.
     converged : bool
         Whether `x` was shown to be as accurate as was asked.
     method : str
