@@ -50,6 +50,13 @@ def test_strays_take_no_cluster(rng, seed, shape, n, kind):
     assert agreement(np.vstack([X, STRAYS[kind](X, rng)]), truth, seed) > 0.95
 
 
+def test_scattered_strays_that_no_gap_sets_apart(rng, seed):
+    X, truth = touching_blobs(rng, 4000)
+    tables = [np.vstack([X, strays]) for strays in rng.uniform(-25, 25, (12, 80, 2))]
+    # In about one table of a thousand, some of them lie as close together as a cluster's points.
+    assert sum(agreement(table, truth, seed) < 0.95 for table in tables) <= 1
+
+
 @pytest.mark.parametrize("kind", STRAYS)
 def test_strays_take_no_coordinate(rng, seed, kind):
     X, truth = touching_blobs(rng)
@@ -140,8 +147,9 @@ def test_rings_with_noise_in_many_columns(rng, seed):
     assert agreement(X, truth, seed) == 1
 
 
-def test_five_rings(rng, seed):
-    truth, angles = np.arange(5000) % 5, rng.uniform(0, 2 * np.pi, 5000)
+@pytest.mark.parametrize("count", [5, 6])
+def test_many_rings(rng, seed, count):
+    truth, angles = np.arange(1000 * count) % count, rng.uniform(0, 2 * np.pi, 1000 * count)
     X = np.column_stack([np.cos(angles), np.sin(angles)]) * (1 + truth[:, None])
     X = np.vstack([X + rng.normal(0, 0.05, X.shape), rng.uniform(-100, 100, (25, 2))])
     assert agreement(X, truth, seed) == 1

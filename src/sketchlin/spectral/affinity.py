@@ -8,11 +8,11 @@ import numpy as np
 
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Block, Operand, as_operand
-from sketchlin._operands.passes import stack
 from sketchlin.kernels.distances import Closeness, decay, positive_median, typical_distance
 from sketchlin.kernels.functions import block_rows
 from sketchlin.spectral.kmeans import membership
 
+_DRAWS = 3
 _LLOYD_STEPS = 2
 # A saved embedding's `transform` depends on these four, so they are part of the file format.
 _NEIGHBOURS = 12
@@ -78,16 +78,26 @@ def place_landmarks(
     rows, points = as_operand(sample, "X"), sample[:size]
     spacing, steps = _spacing(points), 1
     if sample.shape[0] > size:
-        half, steps = -(-size // 2), _LLOYD_STEPS
-        gaps = -_over_landmarks(np.max, np.float64, rows, points[:half], spacing)[half:]
-        farthest = np.argsort(gaps / np.log(generator.random(len(gaps))), kind="stable")
-        points = stack([points[:half], sample[half + farthest[: size - half]]])
+        points, steps = sample[_spread_out(sample, size, spacing, generator)], _LLOYD_STEPS
     for _ in range(steps):
         cells = nearest_landmarks(rows, points, spacing)
         masses = np.bincount(cells).astype(np.float64)
         points = membership(cells, len(masses), 1 / masses[cells]).T.tocsr() @ sample
     length = spacing if gamma is None else 1 / math.sqrt(gamma)
     return Landmarks(points, masses, length, gamma), cells
+
+
+def _spread_out(sample: Block, size: int, spacing: float, generator: np.random.Generator) -> Array:
+    """The places of `size` rows. In a single draw, many would fall in the same few wide gaps."""
+    rows, drawn = as_operand(sample, "X"), [np.arange(-(-size // 2))]
+    gaps = np.full(sample.shape[0], np.inf)
+    for batch in np.array_split(np.arange(size // 2), np.clip(size // 2, 1, _DRAWS)):
+        closeness = _over_landmarks(np.max, np.float64, rows, sample[drawn[-1]], spacing)
+        gaps = np.minimum(gaps, -closeness)
+        keys = gaps / np.log(generator.random(len(gaps)))
+        keys[np.concatenate(drawn)] = np.inf
+        drawn.append(np.argsort(keys, kind="stable")[: len(batch)])
+    return np.concatenate(drawn)
 
 
 def nearest_landmarks(rows: Operand, points: Block, spacing: float) -> Array:

@@ -23,7 +23,7 @@ _WEAK_LINKS = 1e-5
 _FAINT = 0.02
 _CROWDED = 4
 # Leaving strays out may bring others to light. This many rounds are spent on that, at most.
-_ROUNDS = 4
+_ROUNDS = 12
 # Landmarks are placed anew if strays took more than this share of them.
 _MOST_WASTE = 0.1
 # Points are a cloud if their dimension is clearly above a surface's. From the second dimension on,
@@ -120,12 +120,12 @@ def _cut_without_strays(
     # Among few points, they would also drown a cluster that has fewer members than they have links.
     if breadth is not None and (cover.dimension < _HUB_DIMENSION or cover.is_exact):
         model = cut(None)
-        has_crumbs = strays.singled_out(model.vectors, cover.landmarks.masses, most, most).any()
+        has_crumbs = strays.singled_out(cover, model.vectors, most, most).any()
         if model.eigenvalues.min(initial=1) > 1 - _GAP_COST and not has_crumbs:
             return model, []
     model, clumps = cut(breadth), []
     for _ in range(_ROUNDS - 1):
-        flagged = strays.singled_out(model.vectors, cover.landmarks.masses, least, most)
+        flagged = strays.singled_out(cover, model.vectors, least, most)
         if not cover.can_spare(flagged, count):
             break
         apart = strays.detached(cover, most, most)[1]

@@ -73,10 +73,7 @@ def detached(cover: Cover, least: float, most: float) -> tuple[Array, list[Clump
     bulk = np.flatnonzero((is_large if is_large.any() else weights >= most)[parts])
     if not len(doubtful) or not len(bulk):
         return flagged[parts], []
-    # Distances between clusters count, unless one cluster is most of the data.
-    width = _median(_median(squares[np.ix_(bulk, bulk)], masses[bulk]), masses[bulk])
-    spacing = _median(ordered[bulk, 1], masses[bulk])
-    clumps = []
+    width, is_thin, clumps = _width(cover, bulk), _thin(cover, bulk), []
     for part in doubtful:
         members = np.flatnonzero(parts == part)
         gaps = squares[np.ix_(members, bulk)].min(axis=0)
@@ -84,12 +81,29 @@ def detached(cover: Cover, least: float, most: float) -> tuple[Array, list[Clump
         if weights[part] >= most:
             flagged[part] = is_remote and _is_coded(landmarks.points, members, neighbour)
             continue
-        is_wide = np.median(squares[np.ix_(members, members)]) > 4 * width
-        is_thin = np.median(ordered[members, 1]) > _SCATTERED**2 * spacing
-        flagged[part] |= is_remote or (is_wide and is_thin) or len(members) == 1
+        is_wide = _is_wide(cover, members, width)
+        is_scattered = is_wide and is_thin[members].mean() >= 0.5
+        flagged[part] |= is_remote or is_scattered or len(members) == 1
         if flagged[part] and not is_wide and _rows_vary(cover, members, neighbour):
             clumps.append(Clump(members, landmarks.points[members], masses[members]))
     return flagged[parts], clumps
+
+
+def _width(cover: Cover, bulk: Array) -> float:
+    """A typical squared distance. Those between clusters count, unless one is most of the data."""
+    masses = cover.landmarks.masses[bulk]
+    return float(_median(_median(cover.squares[np.ix_(bulk, bulk)], masses), masses))
+
+
+def _is_wide(cover: Cover, members: Array, width: float) -> bool:
+    return bool(np.median(cover.squares[np.ix_(members, members)]) > 4 * width)
+
+
+def _thin(cover: Cover, bulk: Array) -> Array:
+    """Flag the landmarks that are much farther from any other than those of the `bulk` are."""
+    gaps = cover.nearest_squares[:, 1]
+    is_thin: Array = gaps > _SCATTERED**2 * _median(gaps[bulk], cover.landmarks.masses[bulk])
+    return is_thin
 
 
 def _rows_vary(cover: Cover, members: Array, neighbour: int) -> bool:
@@ -122,14 +136,20 @@ def _is_coded(points: Block, members: Array, neighbour: int) -> bool:
     return bool(is_filled or np.ptp(codes) <= rounding < np.ptp(rows, axis=0).max())
 
 
-def singled_out(vectors: Array, masses: Array, least: float, most: float) -> Array:
+def singled_out(cover: Cover, vectors: Array, least: float, most: float) -> Array:
     """Flag the landmarks in small groups to which a cut vector is devoted, though no gap shows.
 
     With unit variance, a vector that marks a share p of the points is about 1/√p on them. A row's
-    norm shows that in any basis. As in `detached`, a single landmark needs a mass of `most`.
+    norm shows that in any basis. As in `detached`, a single landmark or a scattered group needs a
+    mass of `most`.
     """
+    masses = cover.landmarks.masses
     groups = masses.sum() / np.maximum((vectors**2).sum(axis=1), 1)
     strays: Array = groups < np.clip(1.5 * masses, least, most)
+    bulk = np.flatnonzero(groups >= most)
+    if len(bulk) and (doubtful := (groups < most) & ~strays).any():
+        thin = np.flatnonzero(doubtful & _thin(cover, bulk))
+        strays[thin] = len(thin) and _is_wide(cover, thin, _width(cover, bulk))
     return strays
 
 
