@@ -53,7 +53,7 @@ def test_strays_take_no_cluster(rng, seed, shape, n, kind):
 def test_scattered_strays_that_no_gap_sets_apart(rng, seed):
     X, truth = touching_blobs(rng, 4000)
     tables = [np.vstack([X, strays]) for strays in rng.uniform(-25, 25, (12, 80, 2))]
-    # In about one table of a thousand, some of them lie as close together as a cluster's points.
+    # In a few tables of a thousand, some of them lie as close together as a cluster's points.
     assert sum(agreement(table, truth, seed) < 0.95 for table in tables) <= 1
 
 
@@ -102,6 +102,13 @@ def test_a_cluster_of_three_in_a_hundred_is_found(rng, seed, n, width, distance,
     centres = np.pad([[0, 0], [12, 0], [0, distance]], ((0, 0), (0, width - 2)))
     X = centres[truth] + np.array([1, 1, spread])[truth, None] * rng.standard_normal((n, width))
     assert agreement(np.vstack([X, np.full((2, width), -300)]), truth, seed) == 1
+
+
+def test_several_small_loose_clusters_are_no_scatter(rng, seed):
+    truth = np.repeat(np.arange(6), [2000, 2000, 60, 60, 60, 60])
+    centres = np.array([[-4, 0], [4, 0], [0, 16], [0, -16], [18, 0], [-18, 0]])
+    X = centres[truth] + np.where(truth < 2, 1, 2)[:, None] * rng.standard_normal((4240, 2))
+    assert agreement(np.vstack([X, rng.uniform(-24, 24, (30, 2))]), truth, seed) > 0.95
 
 
 @pytest.mark.parametrize("sizes", [(97, 3), (50, 47, 3), (194, 6)])

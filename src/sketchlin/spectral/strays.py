@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Block
 from sketchlin._operands.blocks import to_dense
+from sketchlin.kernels.distances import unit_rows
 from sketchlin.spectral.cover import Cover
 
 # Groups with less than the first share of the points are strays, and those with more than the
@@ -73,7 +74,9 @@ def detached(cover: Cover, least: float, most: float) -> tuple[Array, list[Clump
     bulk = np.flatnonzero((is_large if is_large.any() else weights >= most)[parts])
     if not len(doubtful) or not len(bulk):
         return flagged[parts], []
-    width, is_thin, clumps = _width(cover, bulk), _thin(cover, bulk), []
+    # Distances between clusters count, unless one cluster is most of the data.
+    width = _median(_median(squares[np.ix_(bulk, bulk)], masses[bulk]), masses[bulk])
+    is_thin, clumps = _thin(cover, bulk), []
     for part in doubtful:
         members = np.flatnonzero(parts == part)
         gaps = squares[np.ix_(members, bulk)].min(axis=0)
@@ -81,22 +84,12 @@ def detached(cover: Cover, least: float, most: float) -> tuple[Array, list[Clump
         if weights[part] >= most:
             flagged[part] = is_remote and _is_coded(landmarks.points, members, neighbour)
             continue
-        is_wide = _is_wide(cover, members, width)
-        is_scattered = is_wide and is_thin[members].mean() >= 0.5
+        is_wide = np.median(squares[np.ix_(members, members)]) > 4 * width
+        is_scattered = is_wide and is_thin[members].mean() > 0.5
         flagged[part] |= is_remote or is_scattered or len(members) == 1
         if flagged[part] and not is_wide and _rows_vary(cover, members, neighbour):
             clumps.append(Clump(members, landmarks.points[members], masses[members]))
     return flagged[parts], clumps
-
-
-def _width(cover: Cover, bulk: Array) -> float:
-    """A typical squared distance. Those between clusters count, unless one is most of the data."""
-    masses = cover.landmarks.masses[bulk]
-    return float(_median(_median(cover.squares[np.ix_(bulk, bulk)], masses), masses))
-
-
-def _is_wide(cover: Cover, members: Array, width: float) -> bool:
-    return bool(np.median(cover.squares[np.ix_(members, members)]) > 4 * width)
 
 
 def _thin(cover: Cover, bulk: Array) -> Array:
@@ -140,16 +133,19 @@ def singled_out(cover: Cover, vectors: Array, least: float, most: float) -> Arra
     """Flag the landmarks in small groups to which a cut vector is devoted, though no gap shows.
 
     With unit variance, a vector that marks a share p of the points is about 1/√p on them. A row's
-    norm shows that in any basis. As in `detached`, a single landmark or a scattered group needs a
-    mass of `most`.
+    norm shows that in any basis. As in `detached`, a single landmark needs a mass of `most`. So
+    does a group scattered around the rest, whose members are farther from each other than from it.
     """
     masses = cover.landmarks.masses
     groups = masses.sum() / np.maximum((vectors**2).sum(axis=1), 1)
     strays: Array = groups < np.clip(1.5 * masses, least, most)
-    bulk = np.flatnonzero(groups >= most)
-    if len(bulk) and (doubtful := (groups < most) & ~strays).any():
-        thin = np.flatnonzero(doubtful & _thin(cover, bulk))
-        strays[thin] = len(thin) and _is_wide(cover, thin, _width(cover, bulk))
+    small, bulk = np.flatnonzero(groups < most), np.flatnonzero(groups >= most)
+    if len(small) and len(bulk):
+        rows = unit_rows(vectors[small])
+        squares, are_mates = cover.squares[:, small], rows @ rows.T > 0.5
+        is_farther = squares[small] > _median(squares[bulk], masses[bulk])
+        is_around = (is_farther & are_mates).sum(axis=0) > are_mates.sum(axis=0) / 2
+        strays[small] |= is_around & _thin(cover, bulk)[small]
     return strays
 
 
