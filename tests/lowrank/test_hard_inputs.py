@@ -95,7 +95,8 @@ def test_other_dtypes(rng, seed, call, dtype):
     A = np.maximum(half, half.T).astype(dtype)
     found = values_of(call(A, 3, method="krylov", rng=seed))
     assert found.dtype == (np.float32 if dtype is np.float16 else np.float64)
-    np.testing.assert_allclose(found, values_of(call(A.astype(float), 3)), rtol=1e-3)
+    # The promise is for magnitudes: λ and −λ may tie for the last place.
+    np.testing.assert_allclose(abs(found), abs(values_of(call(A.astype(float), 3))), rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
