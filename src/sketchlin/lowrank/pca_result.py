@@ -151,7 +151,8 @@ class PCAResult(Summarized):
         return operand
 
     def _implied_model(self) -> GapModel:
-        return GapModel.of_components(self.components, self._deviations, self.error)
+        columns = self.components.shape[1]
+        return GapModel.of_components(self.components, self._deviations, self.error, columns)
 
     def _whitening(self) -> Array:
         deviations = self._deviations

@@ -76,7 +76,8 @@ def decompose_around_gaps(
 def _first_guess(rows: Operand, census: Census, rank: int, rng: np.random.Generator) -> GapModel:
     table = Standardization(filled(rows), "X")
     found = decompose(table, Goal(rank), Options(_DEFAULT_TOL, "auto"), rng, with_left=False)
-    model = GapModel.of_components(found.Vh, found.s / math.sqrt(census.rows), found.error)
+    deviations = found.s / math.sqrt(census.rows)
+    model = GapModel.of_components(found.Vh, deviations, found.error, census.columns)
     # Zeros in the gaps shrink each loading by the share of its column that is missing.
     shares = census.counts / census.rows
     return replace(

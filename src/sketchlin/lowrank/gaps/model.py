@@ -33,12 +33,12 @@ class GapModel:
     unit: float
 
     @classmethod
-    def of_components(cls, Vh: Array, deviations: Array, error: float) -> "GapModel":
-        """Probabilistic PCA: the noise is the mean variance of the directions left out."""
+    def of_components(cls, Vh: Array, deviations: Array, error: float, columns: int) -> "GapModel":
+        """Probabilistic PCA: the noise is the mean variance that is left out of the `columns`."""
         (k, d), unit = Vh.shape, float(deviations[0]) or 1.0
         variances = (deviations.astype(np.float64) / unit) ** 2
         left_out = variances.sum() * error**2 / max(1 - error**2, _LEAST_NOISE)
-        noise = max(float(left_out) / max(d - k, 1), epsilon(Vh.dtype) ** 2)
+        noise = max(float(left_out) / max(columns - k, 1), epsilon(Vh.dtype) ** 2)
         # A component that started at zero could never grow.
         sizes = np.sqrt(np.maximum(variances - noise, variances / 100))
         loadings = sizes[:, None] * Vh.astype(double_dtype(Vh.dtype))
