@@ -168,7 +168,7 @@ def _preconditioner(task: Task, found: Directions, most_steps: int) -> tuple[Pre
 
 
 def _may_hide_null_space(task: Task, ridged: Directions) -> bool:
-    """Whether some direction is faint, and some direction owes its value to the ridge."""
+    """Whether a direction is null despite the ridge; or one is faint, and one is mostly ridge."""
     P = ridged.whitening
     is_faint = task.faint_value * np.linalg.norm(P, axis=0).max(initial=0) > 1
     ridge_share = np.linalg.norm(P * (task.T.ridge**0.5 / ridged.norms[:, None]))
