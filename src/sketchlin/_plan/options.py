@@ -104,6 +104,11 @@ def check_rank_rule(rank: Any, name: str, target: Any) -> RankRule:
     """Exactly one of `rank` and the `target` called `name`, which is "error" or "variance"."""
     if (rank is None) == (target is None):
         raise ValueError(f"Got rank={rank!r} and {name}={target!r}; pass exactly one of them.")
+    if isinstance(rank, float | np.floating) and 0 < rank < 1:
+        raise TypeError(
+            f"rank={rank:g} is not an integer; pass a whole number, or pass {name}={rank:g} to "
+            f"choose the rank by its {name}."
+        )
     if rank is not None:
         return RankRule(check_integer("rank", rank))
     if name == "error":

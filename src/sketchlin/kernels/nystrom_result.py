@@ -24,8 +24,8 @@ from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.dispatch import as_columns, is_one_row
 from sketchlin._operands.signs import column_signs
 from sketchlin._runtime.checks import check_finite, check_real, warn_not_converged
-from sketchlin._runtime.display import Summarized
 from sketchlin._runtime.progress import show_progress
+from sketchlin._runtime.result import Result
 from sketchlin.kernels.core_matrix import factor_scale
 from sketchlin.kernels.functions import block_rows
 
@@ -53,7 +53,7 @@ class _Deferred:
 
 
 @dataclass(repr=False, eq=False)
-class NystromResult(Summarized):
+class NystromResult(Result):
     """K ≈ factor factorᴴ, as returned by `nystrom`.
 
     Below, r is `rank`, or `size` if no rank was given. Where K has a lower numerical rank, the last

@@ -16,14 +16,14 @@ from sketchlin._plan.options import check_options, check_rank_fits, meets_tol
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import is_direct
 from sketchlin._runtime.checks import check_choice, check_integer, check_real
-from sketchlin._runtime.display import Summarized
 from sketchlin._runtime.progress import show_progress
+from sketchlin._runtime.result import Result
 from sketchlin.lowrank.eigenpairs.attempts import End, by_lapack, solve_end
 from sketchlin.lowrank.tail import measure_tail, tail_by_subtraction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EighResult(Summarized):
+class EighResult(Result):
     """M ≈ V diag(w) Vᴴ, as returned by `eigh`. It unpacks as ``w, V``.
 
     Attributes

@@ -16,8 +16,8 @@ from sketchlin._operands.labelled import labelled_like
 from sketchlin._operands.views.affine import standardized
 from sketchlin._operands.views.filled import find_missing
 from sketchlin._runtime.checks import check_finite
-from sketchlin._runtime.display import Summarized
 from sketchlin._runtime.progress import show_progress
+from sketchlin._runtime.result import Result
 from sketchlin.lowrank.missing.model import Completion, FactorModel
 from sketchlin.lowrank.queries import (
     MeanScores,
@@ -32,7 +32,7 @@ from sketchlin.lowrank.svd_result import above_rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PCAResult(Summarized):
+class PCAResult(Result):
     """Principal components, as returned by `pca`.
 
     Attributes

@@ -14,11 +14,11 @@ from sketchlin._operands import forms
 from sketchlin._operands.dispatch import as_columns, is_instance, is_one_row
 from sketchlin._plan.accuracy import PROMISED_FLOOR
 from sketchlin._runtime.checks import check_finite, check_fits_in_memory
-from sketchlin._runtime.display import Summarized
+from sketchlin._runtime.result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SVDResult(Summarized):
+class SVDResult(Result):
     """A ≈ U diag(s) Vh, as returned by `svd`. It unpacks as ``U, s, Vh``.
 
     ``result @ x`` and ``y @ result`` multiply in factored form, in O((n + d) k) a vector.

@@ -14,8 +14,8 @@ from sketchlin._operands import Block, Operand, as_operand
 from sketchlin._operands.columns import Names
 from sketchlin._operands.signs import column_signs
 from sketchlin._runtime.checks import check_integer
-from sketchlin._runtime.display import Summarized
 from sketchlin._runtime.progress import show_progress
+from sketchlin._runtime.result import Result
 from sketchlin._runtime.threads import single_threaded_blas
 from sketchlin.kernels.functions import as_points, block_rows
 from sketchlin.spectral.affinity import Landmarks
@@ -27,7 +27,7 @@ from sketchlin.spectral.options import Linking, checked_input
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class EmbeddingResult(Summarized):
+class EmbeddingResult(Result):
     """Coordinates in which linked points lie close together, from `spectral_embedding`.
 
     Attributes

@@ -15,14 +15,14 @@ from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.loop import first_accepted
 from sketchlin._plan.problem import Problem
 from sketchlin._runtime.checks import check_real, physical_memory, warn_not_converged
-from sketchlin._runtime.display import Summarized
 from sketchlin._runtime.progress import show_progress
+from sketchlin._runtime.result import Result
 from sketchlin.traces.attempts import TraceProblem, make
 from sketchlin.traces.plan import plan_function, plan_plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TraceResult(Summarized):
+class TraceResult(Result):
     """tr M or tr f(M), as returned by `trace`. ``float(result)`` is its value.
 
     Attributes
@@ -49,6 +49,9 @@ class TraceResult(Summarized):
 
     def __complex__(self) -> complex:
         return complex(self.value)
+
+    def _as_array(self) -> float | complex:
+        return self.value
 
     def _summary(self) -> dict[str, object]:
         return dict(vars(self))

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from sketchlin._linalg.types import Array
-from sketchlin._runtime.display import Summarized
+from sketchlin._runtime.result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LstsqResult(Summarized):
+class LstsqResult(Result):
     """The solution of a least-squares problem, as returned by `lstsq`.
 
     Attributes

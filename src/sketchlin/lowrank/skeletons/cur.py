@@ -14,15 +14,15 @@ from sketchlin._operands.columns import Names, names_at
 from sketchlin._operands.labelled import row_names
 from sketchlin._plan.options import check_rank_rule
 from sketchlin._runtime.checks import check_fits_in_memory
-from sketchlin._runtime.display import Summarized
 from sketchlin._runtime.progress import show_progress
+from sketchlin._runtime.result import Result
 from sketchlin.lowrank.skeletons.pivots import Pivots, pivots
 from sketchlin.lowrank.skeletons.search import Skeleton, find_skeleton
 from sketchlin.lowrank.skeletons.span import LQ, Span, is_negligible, lq_factors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CURResult(Summarized):
+class CURResult(Result):
     """A ≈ ``C @ U @ R``, as returned by `cur`.
 
     Attributes

@@ -14,14 +14,14 @@ from sketchlin._operands.columns import Names, names_at
 from sketchlin._operands.labelled import row_names
 from sketchlin._plan.options import check_rank_rule
 from sketchlin._runtime.checks import check_fits_in_memory, check_integer
-from sketchlin._runtime.display import Summarized
 from sketchlin._runtime.progress import show_progress
+from sketchlin._runtime.result import Result
 from sketchlin.lowrank.skeletons.search import Skeleton, find_skeleton
 from sketchlin.lowrank.skeletons.span import Span, is_negligible, span_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InterpolativeResult(Summarized):
+class InterpolativeResult(Result):
     """A ≈ ``skeleton @ coefficients``, as returned by `interpolative`.
 
     With ``axis=0`` it is ``coefficients @ skeleton``.

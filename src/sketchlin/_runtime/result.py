@@ -1,0 +1,37 @@
+"""What the results of all calls have in common."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from sketchlin._runtime.display import Summarized
+
+
+class Result(Summarized):
+    """The base of a result's dataclass."""
+
+    def __post_init__(self) -> None:
+        # Some libraries, safetensors for one, write an array's memory without reading its strides.
+        fields = vars(self)
+        for name, value in fields.items():
+            if type(value) is np.ndarray and not value.flags.c_contiguous:
+                fields[name] = np.ascontiguousarray(value)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        # SciPy leaves `sparse @ result` to `__rmatmul__` only if NumPy finds one opaque object.
+        is_for_scipy = sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse._")
+        if dtype == np.dtype(object) or is_for_scipy:
+            box = np.empty((), object)
+            box[()] = self
+            return box
+        return np.asarray(self._as_array(), dtype)
+
+    def _as_array(self) -> Any:
+        """What `numpy.asarray` gives, if the result stands for one number."""
+        # A field that is computed when it is first read is a function until then.
+        arrays = [name for name, x in vars(self).items() if hasattr(x, "ndim") or callable(x)]
+        ways = [name for name in arrays if not name.startswith("_")]
+        ways += [f"{name}()" for name in ("to_array", "transform") if hasattr(self, name)]
+        listed = ", ".join(f"result.{way}" for way in ways)
+        raise TypeError(f"A {type(self).__name__} is not one array; use one of {listed}.")
