@@ -8,13 +8,13 @@ import numpy as np
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed, real_dtype
 from sketchlin._operands import Operand, as_operand, is_stream
-from sketchlin._operands.views.filled import take_census
+from sketchlin._operands.views.filled import find_pattern
 from sketchlin._plan.options import check_options, check_rank_rule
 from sketchlin._runtime.checks import check_flag
 from sketchlin._runtime.progress import show_progress
 from sketchlin.lowrank.fitted import DecompositionSketch
 from sketchlin.lowrank.missing.driver import decompose_incomplete
-from sketchlin.lowrank.missing.option import fits_missing, offering_fit
+from sketchlin.lowrank.missing.option import fits_missing, offering_fit, warn_of_unstored
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.streams.pca import pca_of_stream
 from sketchlin.lowrank.triplets.decomposition import Decomposition, decompose
@@ -94,23 +94,25 @@ def pca(
         if is_stream(X):
             return pca_of_stream(X, rule, options, center=center, scale=scale, whiten=whiten)
         operand = as_operand(X, "X", allow_missing=allow_missing)
-        if allow_missing and (census := take_census(operand, "X")):
-            found, mean, spread, model = decompose_incomplete(
-                operand, census, rule, options, rng, center=center, scale=scale
+        model, n_rows = None, operand.shape[0]
+        if allow_missing and (pattern := find_pattern(operand, "X")):
+            found, model = decompose_incomplete(
+                operand, pattern, rule, options, rng, center=center, scale=scale
             )
-            result = _result(operand, found, mean, spread, whiten)
-            return replace(result, n_rows=census.rows, _gap_model=model)
-        found = decompose(
-            operand, "X", rule, options, rng, center=center, scale=scale, with_left=False
-        )
-        result = _result(operand, found, found.mean, found.spread, whiten)
-    return replace(result, _gap_model=result._implied_model()) if allow_missing else result
+            n_rows = int(pattern.rows.sum())
+        else:
+            found = decompose(
+                operand, "X", rule, options, rng, center=center, scale=scale, with_left=False
+            )
+        result = _result(operand, found, n_rows, whiten)
+    if not allow_missing:
+        return result
+    warn_of_unstored(operand)
+    return replace(result, _gap_model=model or result._implied_model())
 
 
-def _result(
-    operand: Operand, found: Decomposition, mean: Array | None, spread: Array | None, whiten: bool
-) -> PCAResult:
-    real = real_dtype(operand.dtype)
+def _result(operand: Operand, found: Decomposition, n_rows: int, whiten: bool) -> PCAResult:
+    real, mean, spread = real_dtype(operand.dtype), found.mean, found.spread
     return PCAResult(
         components=found.Vh,
         singular_values=found.s,
@@ -118,7 +120,7 @@ def _result(
         mean=(np.zeros(operand.shape[1]) if mean is None else mean).astype(operand.dtype),
         scale=None if spread is None else spread.astype(real),
         whiten=whiten,
-        n_rows=operand.shape[0],
+        n_rows=n_rows,
         column_names=operand.column_names,
         error=found.error,
         error_bound=None,

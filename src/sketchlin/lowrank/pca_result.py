@@ -185,7 +185,7 @@ class PCAResult(Result):
         return operand
 
     def _implied_model(self) -> FactorModel:
-        columns = self.components.shape[1]
+        columns = int(np.count_nonzero(~np.isnan(self.mean)))
         return FactorModel.of_components(self.components, self._deviations, self.error, columns)
 
     def _whitening(self) -> Array:

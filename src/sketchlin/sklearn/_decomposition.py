@@ -9,7 +9,7 @@ from sketchlin._linalg.scaling import Scale
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand
 from sketchlin._operands.moments import column_moments
-from sketchlin._operands.views.filled import take_census
+from sketchlin._operands.views.filled import find_pattern
 from sketchlin._runtime.checks import check_integer
 from sketchlin.lowrank.missing.option import fits_missing, offering_fit
 from sketchlin.lowrank.pca import pca
@@ -108,7 +108,7 @@ class PCA(CentredComponents):
         """Find the components of `X`, of shape (n_samples, n_features)."""
         takes_missing = fits_missing(self.missing)
         with offering_fit(not takes_missing), self._fitting(X) as samples:
-            has_missing = takes_missing and take_census(samples, "X") is not None
+            has_missing = takes_missing and find_pattern(samples, "X") is not None
             solver = Solver.of(self.__dict__, "svd_solver", "iterated_power")
             is_mle, (n, d) = self.n_components == "mle", samples.shape
             if is_mle and n < d:

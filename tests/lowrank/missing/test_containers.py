@@ -114,12 +114,32 @@ def test_a_file_is_never_held_whole(rng, tmp_path, monkeypatch):
     assert peak < X.nbytes / 2
 
 
-@pytest.mark.parametrize("wrap", [scipy.sparse.csr_array, aslinearoperator])
-def test_containers_that_cannot_have_gaps_get_the_ordinary_answer(wrap, holed):
+@pytest.mark.parametrize("kind", CONTAINERS)
+def test_empty_rows_and_columns_alone_give_the_ordinary_answer(kind, holed, tmp_path):
+    world = np.nan_to_num(holed)
+    world[:55] = world[70] = world[:, [1, 6]] = np.nan
+    sea = world[:, ~np.isnan(world[-1])][~np.isnan(world[:, 0])]
+    found = fit(CONTAINERS[kind](world, tmp_path / "file"), scale=True)
+    plain, is_empty = sl.pca(sea, 2, scale=True), np.isnan(found.mean)
+    assert np.flatnonzero(is_empty).tolist() == [1, 6]
+    assert found.converged and found.passes <= plain.passes + 2
+    np.testing.assert_allclose(found.explained_variance, plain.explained_variance, rtol=1e-6)
+    np.testing.assert_allclose(found.components[:, ~is_empty], plain.components, atol=1e-6)
+
+
+def test_an_operator_gets_the_ordinary_answer(holed):
     X = np.nan_to_num(holed)
-    np.testing.assert_allclose(
-        fit(wrap(X)).transform(wrap(X)), sl.pca(X, 2).transform(X), atol=1e-6
-    )
+    scores = fit(aslinearoperator(X)).transform(aslinearoperator(X))
+    np.testing.assert_allclose(scores, sl.pca(X, 2).transform(X), atol=1e-6)
+
+
+def test_a_sparse_matrix_gets_the_ordinary_answer_and_the_name_of_the_other_option(holed):
+    X = np.nan_to_num(holed)
+    with pytest.warns(UserWarning, match='missing="unstored"') as caught:
+        found = fit(scipy.sparse.csr_array(X))
+    assert found.converged and caught[0].filename == __file__
+    scores = found.transform(scipy.sparse.csr_array(X))
+    np.testing.assert_allclose(scores, sl.pca(X, 2).transform(X), atol=1e-6)
 
 
 def test_other_calls_do_not_offer_the_option(holed):

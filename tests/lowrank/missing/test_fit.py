@@ -1,7 +1,9 @@
 """What `pca(missing="fit")` finds, against the table before its entries were hidden."""
 
 import pickle
+from dataclasses import replace
 
+import dask.array
 import numpy as np
 import pytest
 from sklearn.datasets import load_breast_cancer
@@ -133,7 +135,7 @@ def test_empty_columns_and_rows_change_nothing(options, rng):
     sea = hide(low_rank(rng, noise=0.3), rng)
     world = np.pad(sea, ((40, 0), (0, 25)), constant_values=np.nan)
     found, alone = fit(world, **options), fit(sea, **options)
-    np.testing.assert_allclose(found.explained_variance, alone.explained_variance, rtol=4e-3)
+    np.testing.assert_allclose(found.explained_variance, alone.explained_variance, rtol=1e-6)
     assert not found.components[:, 30:].any()
     scores, filled = found.transform(world), found.fill(world)
     assert not scores[:40].any()
@@ -144,6 +146,46 @@ def test_empty_columns_and_rows_change_nothing(options, rng):
     world[:, 30:] = 7
     np.testing.assert_allclose(found.transform(world), scores)
     assert (found.fill(world)[:, 30:] == 7).all()
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, lambda X: dask.array.from_array(X, 90)])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "krylov", "center": False}, {"method": "exact"}]
+)
+@pytest.mark.parametrize(("shape", "dtype"), [((400, 150), "f4"), ((150, 400), "c16")])
+def test_land_leaves_the_pca_of_the_sea(shape, dtype, options, wrap, rng):
+    world = low_rank(rng, shape, noise=1.0, dtype=dtype)
+    rows, columns = (rng.random(length) < 0.6 for length in shape)
+    sea = world[rows][:, columns]
+    world[~rows] = world[:, ~columns] = np.nan
+    found = fit(wrap(world), 5, **options)
+    plain = sl.pca(sea, 5, method="exact", center=options.get("center", True))
+    assert found.converged and found.n_rows == len(sea)
+    np.testing.assert_allclose(found.singular_values, plain.singular_values, rtol=1e-3)
+    np.testing.assert_allclose(found.error, plain.error, rtol=1e-3)
+    scores = found.transform(world)[rows, :3]
+    np.testing.assert_allclose(scores, plain.transform(sea)[:, :3], atol=0.05)
+
+
+def test_a_rank_beyond_the_known_rows_gets_null_components(rng):
+    X = np.pad(low_rank(rng, (2, 6)), ((0, 4), (0, 0)), constant_values=np.nan)
+    found = fit(X, 4)
+    np.testing.assert_allclose(found.components @ found.components.T, np.eye(4), atol=1e-12)
+    np.testing.assert_allclose(found.singular_values[1:], 0, atol=1e-12)
+
+
+def test_the_last_look_catches_rounds_that_claim_a_wrong_model(rng, monkeypatch):
+    def wrongly(*arguments, fitted=rounds.fitted):
+        right = fitted(*arguments)
+        loadings, noise = right.model.loadings.copy(), right.model.noise.copy()
+        loadings[:, 0] *= -30
+        noise[0] *= 1e6
+        return replace(right, model=replace(right.model, loadings=loadings, noise=noise))
+
+    holed = hide(low_rank(rng, noise=0.3), rng)
+    monkeypatch.setattr(rounds, "fitted", wrongly)
+    with pytest.warns(sl.ConvergenceWarning, match="once they are hidden"):
+        assert not fit(holed).converged
 
 
 @pytest.mark.parametrize(

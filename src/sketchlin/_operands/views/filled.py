@@ -41,6 +41,41 @@ def zero_missing(block: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class Pattern:
+    """Which rows and columns have a known entry, and how many entries are known."""
+
+    rows: Array
+    columns: Array
+    known: int
+
+    @property
+    def is_rectangle(self) -> bool:
+        """Whether all that is missing lies in empty rows and columns."""
+        return self.known == int(self.rows.sum()) * int(self.columns.sum())
+
+
+def find_pattern(operand: Operand, name: str) -> Pattern | None:
+    """One cheap pass; None if nothing is missing."""
+    n, d = operand.shape
+    if operand.residence == "operator":
+        return None
+    if operand.is_sparse:
+        operand.sum_blocks(lambda block, _: find_missing(block, name))
+        return None
+
+    def term(block: Block, _: int) -> tuple[list[Array], Array, int]:
+        is_missing = np.isnan(to_dense(block))
+        count = int(np.count_nonzero(is_missing))
+        return [~is_missing.all(axis=1)], ~is_missing.all(axis=0), count
+
+    # Lists add by joining, and masks by "or".
+    rows, columns, missing = operand.sum_blocks(term)
+    if missing == n * d:
+        raise ValueError(f"Every entry of {name} is missing; pass some that are known.")
+    return Pattern(np.concatenate(rows), columns, n * d - missing) if missing else None
+
+
+@dataclass(frozen=True)
 class Census:
     """Counts and means of the known entries."""
 
@@ -51,11 +86,6 @@ class Census:
     #: How many rows have a known entry.
     rows: int
 
-    @property
-    def columns(self) -> int:
-        """How many columns have a known entry."""
-        return int(np.count_nonzero(self.counts))
-
     def merged(self, later: "Census") -> "Census":
         counts = self.counts + later.counts
         with np.errstate(all="ignore"):  # Empty columns give 0/0, and the unused row may overflow.
@@ -63,22 +93,14 @@ class Census:
         return Census(counts, np.where(counts > 0, mean, 0), self.rows + later.rows)
 
 
-def take_census(operand: Operand, name: str) -> Census | None:
-    """One pass over the known entries; None if there are no others."""
-    n, d = operand.shape
-    if operand.residence == "operator":
-        return None
-    if operand.is_sparse:
-        operand.sum_blocks(lambda block, _: find_missing(block, name))
-        return None
-    census = operand.fold(
+def take_census(operand: Operand, name: str) -> Census:
+    """One pass over a dense matrix, which refuses infinity."""
+    d = operand.shape[1]
+    return operand.fold(
         lambda: Census(np.zeros(d, int), np.zeros(d), 0),
         lambda earlier, block, _: earlier.merged(_block_census(block, name)),
         Census.merged,
     )
-    if not census.rows:
-        raise ValueError(f"Every entry of {name} is missing; pass some that are known.")
-    return None if census.counts.sum() == n * d else census
 
 
 def _block_census(block: Block, name: str) -> Census:

@@ -1,4 +1,6 @@
-"""Two ways in which a fit that has converged can still mislead. Each check gives its warning."""
+"""Ways in which a fit that has converged can still mislead. Each check gives its warning."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -6,7 +8,7 @@ from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Operand
 from sketchlin._operands.views.filled import Census, known_spreads
-from sketchlin.lowrank.missing.model import FactorModel
+from sketchlin.lowrank.missing.model import FactorModel, Scorer
 from sketchlin.lowrank.triplets.decomposition import Decomposition
 
 # A singular value that may be this many times too low is reported. Pure noise reaches this when a
@@ -15,6 +17,37 @@ _MOST_SHRINKAGE = 1.5
 # Entries beyond this many standard deviations are far. They are outliers if that distance exceeds
 # the range of the other entries, and the nearest of them is this many such ranges from the mean.
 _FAR = 3
+# One known entry in so many is hidden for the last look. Being prime, it suits most widths.
+_HIDE_EVERY = 11
+# A model that knows nothing errs as the means do. This many times their error is not chance.
+_MOST_ERROR = 2
+
+
+def poor_predictions(rows: Operand, model: FactorModel) -> str | None:
+    """The last look: hide some known entries of the centred `rows`, and impute them."""
+    scorer = Scorer(model, model.loadings.dtype)
+
+    def term(block: Array, start: int) -> Array:
+        sums = np.zeros(3)
+        for tile in scorer.tiles(block):
+            given, (low, high) = block[tile], (start + tile.start, start + tile.stop)
+            phases = np.arange(given.shape[1]) % _HIDE_EVERY
+            is_hidden = (np.arange(low, high)[:, None] % _HIDE_EVERY == phases) & (given == given)
+            scores = scorer.posterior(np.where(is_hidden, np.nan, given)).scores
+            entries = given / model.unit
+            hidden, known = entries[is_hidden], entries[entries == entries]
+            errors = (scores.T @ model.loadings)[is_hidden] - hidden
+            sums += [np.vdot(x, x).real for x in (errors, hidden, known)]
+        return sums
+
+    errors, hidden, known = rows.sum_blocks(term)
+    # The few hidden entries of a small table may happen to lie near their means.
+    if errors <= _MOST_ERROR**2 * max(hidden, known / _HIDE_EVERY):
+        return None
+    return (
+        "The fit predicts known entries, once they are hidden, far worse than the means of their "
+        "columns do. Ask for fewer components, or drop the emptiest rows and columns."
+    )
 
 
 def shrunken_component(
@@ -27,7 +60,7 @@ def shrunken_component(
     """
     s, along = found.s.astype(float) / model.unit, model.loadings @ adjoint(found.Vh)
     root = np.sqrt(census.rows)
-    known_share = np.abs(found.Vh) ** 2 @ (np.maximum(census.counts, 1) / census.rows)
+    known_share = np.abs(found.Vh) ** 2 @ (census.counts / census.rows)
     unmodelled = np.maximum(s - np.linalg.norm(scores @ along, axis=0), 0)
     full = root * np.linalg.norm(along, axis=0) + unmodelled / known_share
     shrunken = np.flatnonzero(
@@ -43,7 +76,7 @@ def shrunken_component(
     )
 
 
-def outlying_entry(source: Operand, census: Census) -> str | None:
+def outlying_entry(source: Operand, census: Census, labels: Sequence[object]) -> str | None:
     """Look for outliers that inflate their column's variance, to which least squares gives way."""
     deviations = known_spreads(source, census, center=True)
 
@@ -64,15 +97,14 @@ def outlying_entry(source: Operand, census: Census) -> str | None:
     at_ends = source.sum_blocks(
         lambda block, _: np.sum(_both_signs(block) == ends[:, None], axis=1)
     )
-    share_inside = 1 - at_ends.max(axis=0) / np.maximum(census.counts, 1)
+    share_inside = 1 - at_ends.max(axis=0) / census.counts
     if not len(outlying := np.flatnonzero(suspect & (reach * share_inside > span))):
         return None
     column = int(outlying[0])
-    name = column if source.column_names is None else repr(source.column_names[column])
     return (
-        f"Column {name} of X has an entry {nearest[column]:.3g} from its mean, while the ordinary "
-        f"ones span {span[column]:.3g}, which can spoil the values that fill the gaps. Make wild "
-        "entries gaps too, or transform the column."
+        f"Column {labels[column]!r} of X has an entry {nearest[column]:.3g} from its mean, while "
+        f"the ordinary ones span {span[column]:.3g}, which can spoil the values that fill the "
+        "gaps. Make wild entries gaps too, or transform the column."
     )
 
 

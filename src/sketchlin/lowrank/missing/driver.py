@@ -1,6 +1,7 @@
 """Fit a model to the known entries, and decompose the table that it completes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +12,17 @@ from sketchlin._linalg.types import Array, Seed, epsilon
 from sketchlin._operands import Operand
 from sketchlin._operands.row_source import own_threads
 from sketchlin._operands.views.affine import standardized
-from sketchlin._operands.views.filled import Census, filled, known_spreads
+from sketchlin._operands.views.filled import Census, Pattern, filled, known_spreads, take_census
+from sketchlin._operands.views.restricted import restricted
 from sketchlin._plan.accuracy import FLOOR, RankRule
 from sketchlin._plan.options import Options, check_rank_fits
 from sketchlin._runtime.checks import warn_not_converged
 from sketchlin.lowrank.missing import rounds
-from sketchlin.lowrank.missing.diagnostics import outlying_entry, shrunken_component
+from sketchlin.lowrank.missing.diagnostics import (
+    outlying_entry,
+    poor_predictions,
+    shrunken_component,
+)
 from sketchlin.lowrank.missing.model import FactorModel, Scorer
 from sketchlin.lowrank.missing.rounds import Fit
 from sketchlin.lowrank.triplets.decomposition import Decomposition, decompose
@@ -31,22 +37,51 @@ _SPARE = 2
 
 def decompose_incomplete(
     source: Operand,
-    census: Census,
+    pattern: Pattern,
     rule: RankRule,
     options: Options,
     rng: Seed,
     *,
     center: bool,
     scale: bool,
-) -> tuple[Decomposition, Array, Array | None, FactorModel]:
-    """The decomposition, the mean (NaN for an empty column), the scale and the model."""
+) -> tuple[Decomposition, FactorModel | None]:
+    """The decomposition, and the model if one was needed. An empty column has a mean of NaN."""
     check_rank_fits(rule, source.shape, options)
+    A, kept = restricted(source, pattern.rows, pattern.columns), pattern.columns
+    reachable = replace(rule, rank=min(rule.rank, *A.shape))
+    if pattern.is_rectangle:
+        found = decompose(
+            A, "X", reachable, options, rng, center=center, scale=scale, with_left=False
+        )
+        return _with_empty_columns(_with_rank(found, rule.rank), kept), None
+    labels = np.array(source.column_names or range(len(kept)), object)[kept].tolist()
+    found, model = _fit_and_decompose(A, labels, reachable, options, rng, center, scale)
+    model = FactorModel(
+        _spread_out(model.loadings, kept, 0),
+        _spread_out(model.posterior_variances, kept, 0),
+        _spread_out(model.noise, kept, model.noise.min()),
+        model.unit,
+    )
+    return _with_empty_columns(_with_rank(found, rule.rank), kept), model
+
+
+def _fit_and_decompose(
+    source: Operand,
+    labels: Sequence[object],
+    rule: RankRule,
+    options: Options,
+    rng: Seed,
+    center: bool,
+    scale: bool,
+) -> tuple[Decomposition, FactorModel]:
+    """Every row and column of `source` has a known entry."""
+    census = take_census(source, "X")
     generator = as_generator(rng)
     mean = census.mean if center else None
     spread = known_spreads(source, census, center=center) if scale else None
     # Centred rows span one direction fewer, and one must be left over to measure the noise in.
     independent_rows = census.rows - 1 if center else census.rows
-    most = max(1, min(independent_rows, census.columns) - 1)
+    most = max(1, min(independent_rows, source.shape[1]) - 1)
     wanted = rule.rank if rule.tail_share is None else _FIRST_RANK
     tol = max(options.tol or _DEFAULT_TOL, FLOOR * epsilon(source.dtype))
     while True:
@@ -62,16 +97,15 @@ def decompose_incomplete(
             break
         wanted = min(len(found.s), 2 * wanted)
     warning = (
-        outlying_entry(source, census)
+        outlying_entry(source, census, labels)
         or (None if fit.converged else _not_converged(tol, wanted))
+        or poor_predictions(rows, fit.model)
         or shrunken_component(found, fit.model, scores, census, tol)
     )
     if warning and options.tol is not None:
         warn_not_converged(warning)
-    is_known = census.counts > 0
-    Vh = _without_empty_columns(found.Vh, is_known)
-    found = replace(found, Vh=Vh, converged=found.converged and not warning)
-    return found, np.where(is_known, 0 if fit.mean is None else fit.mean, np.nan), spread, fit.model
+    converged = found.converged and not warning
+    return replace(found, converged=converged, mean=fit.mean, spread=spread), fit.model
 
 
 def _initial_model(
@@ -83,11 +117,10 @@ def _initial_model(
         table, "X", RankRule(rank), Options(_DEFAULT_TOL, "auto"), rng, with_left=False
     )
     deviations = found.s / math.sqrt(census.rows)
-    model = FactorModel.of_components(found.Vh, deviations, found.error, census.columns)
+    model = FactorModel.of_components(found.Vh, deviations, found.error, rows.shape[1])
     # Those zeros shrink each loading by the share of its column that is missing.
     shares = census.counts / census.rows
-    loadings = model.loadings / np.maximum(shares, shares.mean())
-    return replace(model, loadings=np.where(census.counts > 0, loadings, 0))
+    return replace(model, loadings=model.loadings / np.maximum(shares, shares.mean()))
 
 
 def _factors(rows: Operand, model: FactorModel) -> tuple[Array, Array]:
@@ -105,11 +138,29 @@ def _not_converged(tol: float, rank: int) -> str:
     )
 
 
-def _without_empty_columns(Vh: Array, is_known: Array) -> Array:
-    """An iteration leaves traces in columns of zeros, and a null component may lie in them."""
-    if is_known.all():
-        return Vh
-    basis = np.linalg.qr(Vh[:, is_known].T)[0].T
-    cleared = np.zeros_like(Vh)
-    cleared[: len(basis), is_known] = basis * sign_factors(basis)[:, None]
-    return cleared
+def _with_rank(found: Decomposition, rank: int) -> Decomposition:
+    """Add null components, if the empty rows or columns have left too few for `rank`."""
+    if (extra := rank - len(found.s)) <= 0:
+        return found
+    Vh = np.pad(found.Vh, ((0, extra), (0, 0)))
+    basis = np.linalg.qr(Vh.T)[0].T
+    Vh[: len(basis)] = basis * sign_factors(basis)[:, None]
+    s, shares = (np.pad(values, (0, extra)) for values in (found.s, found.shares))
+    return replace(found, s=s, Vh=Vh, shares=shares)
+
+
+def _with_empty_columns(found: Decomposition, kept: Array) -> Decomposition:
+    mean = np.zeros(found.Vh.shape[1]) if found.mean is None else found.mean
+    return replace(
+        found,
+        Vh=_spread_out(found.Vh, kept, 0),
+        mean=_spread_out(mean, kept, np.nan),
+        spread=None if found.spread is None else _spread_out(found.spread, kept, 1),
+    )
+
+
+def _spread_out(values: Array, kept: Array, elsewhere: float) -> Array:
+    """Put the last axis of `values` at the columns that the mask `kept` marks."""
+    whole = np.full((*values.shape[:-1], len(kept)), elsewhere, values.dtype)
+    whole[..., kept] = values
+    return whole

@@ -130,13 +130,20 @@ class Completion:
     def __call__(self, block: Block, start: int) -> Block:
         if (is_missing := find_missing(block, "X")) is None:
             return block
-        rows = np.flatnonzero(is_missing.any(axis=1))
-        completed = np.array(block)
+        zero_missing(completed := np.array(block, order="C"))
+        # A column without loadings, such as an empty one, is always at its mean.
+        gaps = is_missing & self._has_loadings
+        if not len(rows := np.flatnonzero(gaps.any(axis=1) & ~is_missing.all(axis=1))):
+            return completed
         for tile in self._scorer.tiles(rows):
             given = block[at := rows[tile]]
             fitted = self._scorer.posterior(given).scores.T @ self.model.loadings
             completed[at] = np.where(is_missing[at], fitted * self.model.unit, given)
         return completed
+
+    @functools.cached_property
+    def _has_loadings(self) -> Array:
+        return np.asarray(self.model.loadings.any(axis=0))
 
     @functools.cached_property
     def _scorer(self) -> Scorer:

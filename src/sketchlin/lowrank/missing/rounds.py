@@ -54,7 +54,7 @@ class _Sums(NamedTuple):
     moments: Array
     #: For each column, zᴴx of those rows.
     sides: Array
-    #: The packed E[zᴴz] of all rows that are not empty.
+    #: The packed E[zᴴz] of all rows.
     overall: Array
     #: For each column, the sum of its squared residuals.
     squares: Array
@@ -65,7 +65,10 @@ class _Sums(NamedTuple):
 def fitted(
     source: Operand, census: Census, scale: Array | None, start: Fit, rank: int, tol: float
 ) -> Fit:
-    """Run rounds until the noise, the mean and `rank` values of the completed table converge."""
+    """Run rounds until the noise, the mean and `rank` values of the completed table converge.
+
+    Every row and column of `source` has a known entry.
+    """
     fit, extrapolated, streak, changes = start, start.model, 0, []
     for _ in range(MOST_ROUNDS):
         rows = standardized(source, fit.mean, scale)
@@ -122,7 +125,7 @@ def _block_sums(scorer: Scorer, block: Array, _: int) -> Any:
 
 def _tile_sums(scorer: Scorer, rows: Array) -> _Sums:
     entries, known, scores, systems, loading_variances = scorer.posterior(rows)
-    k, row_weights = len(scores), known.any(axis=1).astype(known.dtype)
+    k = len(scores)
     extended = np.vstack([conjugate(scores), np.ones_like(scores[0])])
     covariances = systems.inverses()
     moments = outer_products(extended)
@@ -132,7 +135,7 @@ def _tile_sums(scorer: Scorer, rows: Array) -> _Sums:
     residual -= entries
     z_variances = covariances[packed_diagonal(k)].real
     parameters = np.sum(1 - z_variances + loading_variances * np.abs(scores) ** 2)
-    overall = moments @ row_weights
+    overall = moments.sum(axis=1)
     squares = np.einsum("ij,ij->j", residual, conjugate(residual)).real
     return _Sums(moments @ known, extended @ entries, overall, squares, float(parameters))
 
@@ -141,16 +144,15 @@ def _refitted(
     model: FactorModel, sums: _Sums, census: Census, center: bool
 ) -> tuple[FactorModel, Array]:
     """Steps 2 and 3: the next model, and the step of the mean."""
-    k, n, d = len(model.loadings), census.rows, census.columns
-    is_known = census.counts > 0
+    (k, d), n = model.loadings.shape, census.rows
     noise = _noise(model, sums, census.counts, sums.parameters + (d if center else 0))
     # τᵢ = E‖row i of W‖². The floor lets a component grow back if the noise falls.
     expected_squares = _variances(model) + model.posterior_variances @ model.noise
     tau = np.maximum(expected_squares, noise.min() * math.sqrt(d / n))
     ridge = np.outer(d / tau, noise)
-    # The mean has no prior. An empty column needs a ridge on it only to be solvable.
-    solved = _column_fits(sums, np.vstack([ridge, np.where(is_known, 0, 1)]) if center else ridge)
-    V = np.where(is_known, 1 / (sums.moments[packed_diagonal(k)].real + ridge), 0)
+    # The mean has no prior.
+    solved = _column_fits(sums, np.vstack([ridge, np.zeros(d)]) if center else ridge)
+    V = 1 / (sums.moments[packed_diagonal(k)].real + ridge)
     W, shift = solved[:k], solved[k:].sum(axis=0)
 
     overall = unpacked(sums.overall.astype(double_dtype(sums.overall.dtype)), k + 1) / n
@@ -189,7 +191,7 @@ def _noise(model: FactorModel, sums: _Sums, counts: Array, parameters: float) ->
     # The old ψ makes up for too few degrees of freedom, which leaves the fixed point as it is.
     damped = max(freedom, _LEAST_FREEDOM * known)
     common = (total + model.noise.min() * (damped - freedom)) / damped
-    own = sums.squares * (known / damped) / np.maximum(counts, 1)
+    own = sums.squares * (known / damped) / counts
     noise: Array = np.maximum(own, np.maximum(common, least_noise(model.loadings)))
     return noise
 
