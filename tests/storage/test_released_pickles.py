@@ -2,14 +2,39 @@
 
 import pickle
 
+import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 from sketchlin.storage import released as table
 from tests.storage.pickled_examples import ESTIMATORS, RELEASES, observe, public_names, unpickled
 from tests.storage.test_pickles import load_and_list
 from tests.storage.test_round_trip import assert_same
 
-PICKLES = [(release, name) for release, examples in RELEASES.items() for name in examples]
+
+def scipy_loads_its_older_operators():
+    """Before 1.18, an operator's pickle held only its attributes. SciPy 1.18 refuses such a one."""
+    operator = aslinearoperator(np.eye(2))
+    try:
+        if hasattr(operator, "__setstate__"):
+            operator.__setstate__({"shape": operator.shape, "dtype": operator.dtype})
+    except KeyError:
+        return False
+    return True
+
+
+# These hold operators of SciPy's, which its own code unpickles before any of ours runs.
+OF_SCIPY = dict.fromkeys(
+    ["kernel_operator", "kernel_products"],
+    pytest.mark.skipif(
+        not scipy_loads_its_older_operators(), reason="SciPy refuses its own pickle"
+    ),
+)
+PICKLES = [
+    pytest.param(release, name, marks=OF_SCIPY.get(name, ()))
+    for release, examples in RELEASES.items()
+    for name in examples
+]
 
 
 @pytest.mark.parametrize(("release", "name"), PICKLES)

@@ -61,7 +61,7 @@ MATRICES = (
         "S n",
         _build_operator,
         _export_operator,
-        derived=("shape", "dtype"),
+        derived=("shape", "dtype", "ndim", "_xp"),
     ),
 )
 RANDOM_MATRICES = (

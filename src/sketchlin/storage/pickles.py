@@ -10,6 +10,8 @@ import importlib
 from collections.abc import Iterable
 from typing import Any
 
+from scipy.sparse.linalg import LinearOperator
+
 from sketchlin.storage import released
 from sketchlin.storage.fields import Schema
 
@@ -109,7 +111,9 @@ def _set_state_for(cls: Any) -> Any:
             schema = _PUBLIC[cls]
             record, attributes = released.translate(schema.name, schema.fields, attributes)
             vars(thing).update(vars(rebuild(record)))
-        if hasattr(inherited := super(cls, thing), "__setstate__"):
+        # SciPy's method would look for attributes of its own, which `rebuild` has set.
+        inherited = super(LinearOperator if issubclass(cls, LinearOperator) else cls, thing)
+        if hasattr(inherited, "__setstate__"):
             inherited.__setstate__(attributes)
             attributes = {}
         _assign(thing, attributes, slots)

@@ -321,6 +321,6 @@ _PUBLIC: dict[str, Callable[[Fields], Fields]] = {
 # Old attributes that are no fields, and are not kept: sources of fields, and caches.
 _SPENT = {
     "NystromResult": "trace_error eigenvalues eigenvectors gram_eigenpairs",
-    "ProjectionOperator": "shape dtype",
+    "ProjectionOperator": "shape dtype ndim xp",
     "TraceResult": "value",
 }

@@ -104,18 +104,19 @@ class _Guard(LinearOperator):  # type: ignore[misc]
                 "give that operator rmatvec or rmatmat."
             )
         # SciPy's own loop stacks the results only at the end, when a reused one is overwritten.
-        multiply = getattr(self.operator, by_vector)
-        columns = [_times_vector(multiply, column, dtype) for column in X.T]
+        columns = [_times_vector(self.operator, by_vector, column, dtype) for column in X.T]
         return np.array(columns).reshape(shape[::-1]).T
 
 
-def _times_vector(multiply: Callable[[Array], Array], vector: Array, dtype: DType) -> Array:
-    """SciPy's solvers pass flat vectors and its `matmat` passes columns; some code takes one."""
+def _times_vector(operator: Any, method: str, vector: Array, dtype: DType) -> Array:
+    """SciPy's solvers pass flat vectors, and its `matmat` passed columns; some code takes one."""
     try:
-        return multiply(np.array(vector, dtype)).flatten()
+        return np.array(getattr(operator, method)(np.array(vector, dtype))).ravel()
     except (ValueError, IndexError, MemoryError) as error:
+        if getattr(type(operator), method) is getattr(LinearOperator, method):
+            method = f"_{method}"  # From 1.18, SciPy's public method flattens a column.
         try:
-            return multiply(np.array(vector[:, None], dtype)).flatten()
+            return np.array(getattr(operator, method)(np.array(vector[:, None], dtype))).ravel()
         except Exception:
             raise error from error.__cause__
 
