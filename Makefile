@@ -6,9 +6,11 @@ INSTALL := -m pip --disable-pip-version-check --quiet install --no-compile
 # One release, so that pip takes a CPU build of it where one is offered; see docs/containers.md.
 TORCH ?= torch==2.13.0
 WORKERS := --numprocesses auto --maxprocesses 4
+# A Python 3.14 that runs, or else the one that micromamba is to install.
+NEWEST ?= $(shell python3.14 -c '' 2>/dev/null && echo python3.14 || echo .venv-python3.14/bin/python3.14)
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-sklearn test-torch lint examples docs bench check-install test-oldest clean
+.PHONY: help demo test test-sklearn test-torch lint examples docs bench check-install test-oldest test-newest clean
 .PRECIOUS: .venv/has-%
 
 help:
@@ -51,8 +53,17 @@ test-oldest: ## run the tests on the oldest dependencies that pyproject.toml adm
 	.venv-oldest/bin/python $(INSTALL) --constraint .venv-oldest/constraints.txt --editable ".[test]"
 	.venv-oldest/bin/python -m pytest $(WORKERS)
 
+test-newest: .venv-newest/bin/pip ## run the tests on Python 3.14, with the newest dependencies
+	.venv-newest/bin/python $(INSTALL) --upgrade --upgrade-strategy eager --editable ".[test]"
+	.venv-newest/bin/python -m pytest $(WORKERS)
+
 clean: ## remove the environments and everything built
-	rm -rf .venv .venv-oldest build docs/api
+	rm -rf .venv .venv-oldest .venv-newest .venv-python3.14 build docs/api
+
+.venv-newest/bin/pip:
+	@command -v $(NEWEST) >/dev/null || command -v micromamba >/dev/null || { echo "This needs python3.14 or micromamba on PATH; or name a Python, as in: make test-newest NEWEST=python3.15"; exit 1; }
+	command -v $(NEWEST) >/dev/null || micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-python3.14" --override-channels --channel conda-forge python=3.14
+	$(NEWEST) -m venv .venv-newest
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("sketchlin needs Python 3.11 or newer; name one, as in: make PYTHON=python3.12")'
