@@ -17,6 +17,7 @@ import numpy as np
 
 from sketchlin._krylov.ritz import SAFETY, RitzPairs, error_estimates, other_end
 from sketchlin._linalg.types import Array, DType, epsilon, is_single
+from sketchlin._runtime.progress import report_errors
 
 
 class StoppingCriterion(Protocol):
@@ -85,6 +86,7 @@ def review(
     allowed = slack[:count] if count == wanted else slack_before_locking(slack[:count])
     estimates = error_estimates(pairs, count)
     errors = np.where(is_rounding(pairs.residuals[:count], floor, steps), 0.0, estimates)
+    report_errors(errors, allowed)
     pending = int(np.count_nonzero(errors > allowed))
     if count == len(values):  # Otherwise the values not yet seen are left to a later run.
         pending += unseen

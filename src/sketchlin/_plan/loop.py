@@ -1,8 +1,11 @@
 """The one loop that makes a plan's attempts, for every job."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
+
+from sketchlin._runtime.progress import report_errors
 
 
 class _Answer(Protocol):
@@ -30,6 +33,7 @@ def first_accepted(
     """Make the attempts in turn, until one converges. The last one's answer stands either way."""
     for place, attempt in enumerate(attempts, 1):
         outcome = make(attempt, learnt)
+        report_errors(math.inf if isinstance(outcome, Shortfall) or not outcome.converged else 0)
         if isinstance(outcome, Shortfall):
             learnt = outcome.learnt
         elif outcome.converged or place == len(attempts):

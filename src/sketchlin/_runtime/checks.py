@@ -6,7 +6,8 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any
@@ -30,12 +31,17 @@ class MissingValueError(ValueError):
     """NaN, a null or a masked entry, so that a caller that could fit around it can say so."""
 
 
+#: Set while a progress bar is on the line where a warning would start.
+before_warning: ContextVar[Callable[[], None]] = ContextVar("before_warning", default=lambda: None)
+
+
 def warn_not_converged(message: str) -> None:
     """Issue a `ConvergenceWarning` that points at the user's own line."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):
         level, frame = level + 1, frame.f_back
+    before_warning.get()()
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 

@@ -1,4 +1,4 @@
-"""The optional progress bar. Passes report to it, so algorithms need not know of it."""
+"""The optional progress bar. Passes report their rows to it, and stopping tests their errors."""
 
 import os
 import threading
@@ -7,7 +7,10 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, Protocol
 
-from sketchlin._runtime.checks import check_flag, import_extra
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sketchlin._runtime.checks import before_warning, check_flag, import_extra
 from sketchlin._runtime.threads import ProcessLocks
 
 _FIRST_PROCESS = os.getpid()
@@ -15,16 +18,33 @@ _locks = ProcessLocks()
 
 
 class _Bar:
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, tol: float | None) -> None:
         tqdm = import_extra("tqdm.auto", "progress").tqdm
         # tqdm's monitor is a thread that would outlive the call.
         unmonitored: Any = type("tqdm", (tqdm,), {"monitor_interval": 0})
         if os.getpid() != _FIRST_PROCESS:  # A fork may have copied tqdm's own lock while held.
             unmonitored.set_lock(_locks.own())
-        self.display: Any = unmonitored(desc=title, unit=" rows", unit_scale=True, miniters=1)
-        self.title = title
+        self.display: Any = unmonitored(
+            desc=title,
+            unit=" rows",
+            unit_scale=True,
+            miniters=0,
+            bar_format="{desc} [{elapsed}{postfix}]",  # Until a pass has rows to count.
+        )
+        self.title, self.tol = title, tol
         self.passes = 0
         self.lock = threading.Lock()
+
+    def start_pass(self, n_rows: int | None) -> None:
+        self.passes += 1
+        display = self.display
+        display.desc, display.bar_format = f"{self.title}, pass {self.passes}", None
+        if n_rows != display.total:
+            display.total = display.initial = 0
+            display.reset(total=n_rows)
+        else:  # A reset would restart the clock, and draw however soon after the last one.
+            display.initial -= display.n
+            display.update(-display.n)
 
     def advance(self, rows: int) -> None:
         with self.lock:
@@ -43,23 +63,39 @@ def _bar_in_force(bar: _Bar | None) -> Iterator[None]:
         _current.reset(token)
 
 
-def show_progress(progress: bool, title: str) -> AbstractContextManager[None]:
-    """If `progress` is set, show one bar for all the passes made inside."""
-    return _new_bar(title) if check_flag("progress", progress) else nullcontext()
+def show_progress(
+    progress: bool, title: str, tol: float | None = None
+) -> AbstractContextManager[None]:
+    """If `progress` is set, show one bar for all the passes made inside, and how far `tol` is."""
+    return _new_bar(title, tol) if check_flag("progress", progress) else nullcontext()
 
 
 @contextmanager
-def _new_bar(title: str) -> Iterator[None]:
-    bar = _Bar(title)
+def _new_bar(title: str, tol: float | None) -> Iterator[None]:
+    bar = _Bar(title, tol)
+    # A warning ends the line, which would leave a second bar above it.
+    token = before_warning.set(bar.display.clear)
     try:
         with _bar_in_force(bar):
             yield
     finally:
+        before_warning.reset(token)
         bar.display.close()
 
 
 def is_shown() -> bool:
     return _current.get() is not None
+
+
+def report_errors(errors: ArrayLike, allowed: ArrayLike = 1.0) -> None:
+    """Show the worst estimated error in units of what `tol` allows; infinity if none is known."""
+    if (bar := _current.get()) is None or bar.tol is None:
+        return
+    with np.errstate(all="ignore"):
+        excess = np.where(np.equal(errors, 0), 0, np.divide(errors, allowed)).max(initial=0)
+    state = "within" if excess <= 1 else f"{excess:.3g}×" if excess < np.inf else "short of"
+    bar.display.set_postfix_str(f"{state} tol={bar.tol:.2g}", refresh=False)
+    bar.advance(0)
 
 
 def report_pass(n_rows: int | None) -> AbstractContextManager[Callable[[int], None]]:
@@ -73,9 +109,7 @@ def report_pass(n_rows: int | None) -> AbstractContextManager[Callable[[int], No
 
 @contextmanager
 def _pass_on(bar: _Bar, n_rows: int | None) -> Iterator[Callable[[int], None]]:
-    bar.passes += 1
-    bar.display.set_description(f"{bar.title}, pass {bar.passes}", refresh=False)
-    bar.display.reset(total=n_rows)
+    bar.start_pass(n_rows)
     with _bar_in_force(None):
         yield bar.advance
 

@@ -12,6 +12,7 @@ import scipy.linalg
 import scipy.special
 
 from sketchlin._linalg.types import Array
+from sketchlin._runtime.progress import report_errors
 from sketchlin.traces.forms import Rules
 
 #: The share of the tolerance that quadrature may take while its steps are few.
@@ -40,6 +41,7 @@ class Mean:
     def is_within(self, tol: float) -> bool:
         """The stopping rule: whether the mean is within `tol` of every trace in the interval."""
         margin = quantile(self.count) * self.standard_error + self.bias
+        report_errors((1 + tol) * margin, tol * abs(self.value))
         return bool(margin <= tol * (abs(self.value) - margin))
 
     def needed(self, tol: float) -> float:

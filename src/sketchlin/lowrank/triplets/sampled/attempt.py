@@ -19,6 +19,7 @@ from sketchlin._plan.loop import Shortfall
 from sketchlin._plan.problem import Problem
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import Attempt
+from sketchlin._runtime.progress import report_errors
 from sketchlin.lowrank.triplets.factors import Factors
 from sketchlin.lowrank.triplets.finish import finish, with_tail
 from sketchlin.lowrank.triplets.sampled.correction import Image, Sums, multiply
@@ -102,7 +103,9 @@ def _corrected(
         beta = sample.outside_norm + gamma
         FEFh = sample.outside_form(FP) + blocks.gram(HP @ adjoint(FP)) + gamma * FP @ adjoint(FP)
         upper = form.upper_bounds(FEFh, beta + of_held[0] ** 2, rank)
-        if (upper - theta <= _SHARE * tolerance.slack(theta, theta[0])).all():
+        allowed = _SHARE * tolerance.slack(theta, theta[0])
+        report_errors(upper - theta, allowed)
+        if (upper - theta <= allowed).all():
             Vh = orthonormal_rows(form.F[:rank] / np.sqrt(theta)[:, None])
             return Eigenpairs(theta, Vh), sums.total
         if not beta < theta[-1]:  # No larger basis would change that.
