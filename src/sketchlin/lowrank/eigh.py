@@ -103,7 +103,7 @@ def eigh(
         raise ValueError(f"M has shape {operand.shape}, which is not square; use svd instead.")
     check_rank_fits(RankRule(rank), operand.shape, options)
     request = Request.of(operand, options, rng)
-    with show_progress(progress, "eigh"):
+    with show_progress(progress, "eigh", options.tol):
         if is_direct(operand.shape, operand.residence, options):
             end = by_lapack(operand, rank, which)
         else:

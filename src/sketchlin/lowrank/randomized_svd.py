@@ -85,7 +85,7 @@ def svd(
     rule = check_rank_rule(rank, "error", error)
     options = check_options(tol, method, power_iterations, oversample, sketch)
     rng = check_rng(rng)
-    with show_progress(progress, "svd"):
+    with show_progress(progress, "svd", options.tol):
         if is_stream(A):
             return svd_of_stream(A, rule, options, rng)
         operand = as_operand(A)

@@ -117,7 +117,7 @@ def trace(
         outline = outline.expecting(_USUAL_PRODUCTS)
         operand, attempts = as_hermitian(operand), plan_function(outline, physical_memory())
         operand = with_fused_products(operand) if outline.is_fused else operand
-    with show_progress(progress, "trace"), np.errstate(over="ignore", invalid="ignore"):
+    with show_progress(progress, "trace", tol), np.errstate(over="ignore", invalid="ignore"):
         estimate = first_accepted(attempts, make, TraceProblem(operand, function, tol, rng))
     if not np.isfinite(estimate.value):
         raise ValueError("The trace overflows float64; scale M or the function down.")
