@@ -90,7 +90,7 @@ def pca(
         )
     # An operand comes from within the library, through a call that may lack the option.
     is_offered = not (allow_missing or is_stream(X) or isinstance(X, Operand))
-    with show_progress(progress, "pca"), offering_fit(is_offered):
+    with show_progress(progress, "pca", options.tol), offering_fit(is_offered):
         if is_stream(X):
             return pca_of_stream(X, rule, options, center=center, scale=scale, whiten=whiten)
         operand = as_operand(X, "X", allow_missing=allow_missing)
