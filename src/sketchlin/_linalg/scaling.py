@@ -1,7 +1,7 @@
 """The guard against overflow and underflow: multiplication by a power of two, which is exact."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,11 +43,10 @@ class Scale:
         if not self:
             return block
         if isinstance(block, ShiftedSparse):
-            sparse, left, right = self.apply(block.sparse), block.left, block.right
-            # The other factor holds the means, which are as large as the entries.
-            if (left == 1).all():
-                return ShiftedSparse(sparse, left, self.apply(right))
-            return ShiftedSparse(sparse, self.apply(left), right)
+            # One factor holds ones or weights. The other holds means, of the entries' size.
+            side = max("right", "left", key=lambda side: _octaves_from_one(getattr(block, side)))
+            scaled = {part: self.apply(getattr(block, part)) for part in ("sparse", side)}
+            return replace(block, **scaled)
         if hasattr(block, "nnz"):
             return with_data(block, self.apply(block.data))
         first, second = self.halves()
@@ -68,6 +67,11 @@ class Scale:
 
 
 UNSCALED = Scale()
+
+
+def _octaves_from_one(vector: Array) -> float:
+    largest = float(np.abs(vector).max(initial=0))
+    return abs(math.log2(largest)) if largest else math.inf
 
 
 def largest_entry(block: Block, name: str = "A") -> float:

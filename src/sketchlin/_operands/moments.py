@@ -10,17 +10,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sketchlin._linalg import blocks
-from sketchlin._linalg.block_moments import block_mean, block_norms
+from sketchlin._linalg.block_moments import block_mean, block_norms, total_weight
 from sketchlin._linalg.blocks import Block
-from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
+from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, real_dtype
 from sketchlin._operands.block_sizes import gram_block_rows
 from sketchlin._operands.operand import Operand
 from sketchlin._operands.row_source import add_terms
 from sketchlin._operands.views.affine import centred_block
+from sketchlin._operands.weights import cut, roots
 from sketchlin._runtime.checks import check_finite
 
 
-def merge_means(m: int | Array, mean: Array, n: int | Array, later: Array) -> tuple[Array, Array]:
+def merge_means(
+    m: float | Array, mean: Array, n: float | Array, later: Array
+) -> tuple[Array, Array]:
     """The mean of m rows and n later ones, and the row √(mn / (m + n)) (μ₂ − μ₁).
 
     Their scatter is the sum of the two scatters and of that row's Gram matrix. Each column may
@@ -38,7 +41,8 @@ _LARGE_MEAN = 3
 class Moments:
     """Of some rows, in double precision. A constant column's mean is exactly its value."""
 
-    count: int
+    #: How many rows there are, or the sum of their weights.
+    count: float
     mean: Array
     #: The 2-norm of each centred column.
     norms: Array | None = None
@@ -69,6 +73,8 @@ class Moments:
         return scatter
 
     def merged(self, later: "Moments") -> "Moments":
+        if not later.count:
+            return self
         with np.errstate(all="ignore"):
             self.mean, step = merge_means(self.count, self.mean, later.count, later.mean)
             if self.norms is not None and later.norms is not None:
@@ -83,23 +89,34 @@ class Moments:
 
 
 def column_moments(
-    operand: Operand, name: str, *, with_norms: bool = False, scatter_in: DType | None = None
+    operand: Operand,
+    name: str,
+    *,
+    with_norms: bool = False,
+    scatter_in: DType | None = None,
+    weights: Array | None = None,
 ) -> Moments:
     """One pass, which refuses NaN. A scatter that is asked for may overflow or underflow."""
     cast = None if scatter_in is None else blocks.Caster(scatter_in)
     with_norms |= operand.is_sparse
 
-    def step(earlier: Moments | None, block: Block, _: int) -> Moments | None:
+    def step(earlier: Moments | None, block: Block, start: int) -> Moments | None:
+        w = cut(weights, slice(start, start + block.shape[0]))
+        if w is not None and not w.all():  # The square of an entry without weight may overflow.
+            check_finite(block[w == 0], name)
+            block, w = block[w > 0], w[w > 0]
+            if not len(w):
+                return earlier
         with np.errstate(all="ignore"):
-            mean = block_mean(block)
+            mean = block_mean(block, w)
             if not np.isfinite(mean).all():
                 check_finite(block, name)
             # Centring a sparse block needs the norms, to find its far columns.
             needs_norms = with_norms or not isinstance(block, np.ndarray)
-            norms = block_norms(block, mean) if needs_norms else None
-            moments = Moments(block.shape[0], mean, norms)
+            norms = block_norms(block, mean, w) if needs_norms else None
+            moments = Moments(total_weight(block.shape[0], w), mean, norms)
             if cast is not None:
-                moments.within_blocks = _scatter(block, moments, cast)
+                moments.within_blocks = _scatter(block, moments, roots(w), cast)
         return merge(earlier, moments)
 
     def merge(earlier: Moments | None, later: Moments | None) -> Moments | None:
@@ -124,12 +141,16 @@ def spreads(norms: Array, mean: Array, count: int, dtype: DType) -> Array:
     return np.where(varies, deviations, np.where(norms > 0, np.maximum(np.abs(mean), 1), 1))
 
 
-def _scatter(block: Block, moments: Moments, cast: blocks.Caster) -> Array:
+def _scatter(block: Block, moments: Moments, factors: Array | None, cast: blocks.Caster) -> Array:
     if isinstance(block, np.ndarray):
-        return blocks.gram(blocks.subtract(block, moments.mean, cast.scratch(block)))
-    if blocks.is_worth_densifying(block.nnz, block.shape):
-        dense = blocks.cast(block, np.result_type(block.dtype, cast.dtype)).toarray()
-        out = dense if dense.dtype == cast.dtype else cast.scratch(dense)
-        return blocks.gram(blocks.subtract(dense, moments.mean, out))
-    double = blocks.cast(block, double_dtype(block.dtype))
-    return blocks.gram(centred_block(double, moments.mean, moments.far_columns()))
+        out = cast.scratch(block)
+    elif blocks.is_worth_densifying(block.nnz, block.shape):
+        block = blocks.cast(block, np.result_type(block.dtype, cast.dtype)).toarray()
+        out = block if block.dtype == cast.dtype else cast.scratch(block)
+    else:
+        double = blocks.cast(block, double_dtype(block.dtype))
+        return blocks.gram(centred_block(double, moments.mean, moments.far_columns(), factors))
+    blocks.subtract(block, moments.mean, out)
+    if factors is not None:
+        out *= factors.astype(real_dtype(out.dtype))[:, None]
+    return blocks.gram(out)

@@ -1,4 +1,4 @@
-"""Centre and scale a matrix by its own statistics, which are measured when first needed."""
+"""Weight a matrix, and centre and scale it by statistics that are measured when first needed."""
 
 import functools
 import math
@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from sketchlin._linalg import blocks
+from sketchlin._linalg.block_moments import total_weight
 from sketchlin._linalg.scaling import is_moderate
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType, double_dtype
@@ -14,11 +15,12 @@ from sketchlin._operands.containers.dense import DenseOperand
 from sketchlin._operands.moments import Moments, column_moments, spreads
 from sketchlin._operands.operand import Operand
 from sketchlin._operands.views.affine import Affine
+from sketchlin._operands.weights import UNWEIGHTED, Weights, roots, weighted_spread
 from sketchlin._runtime.checks import check_finite
 
 
 class Standardization:
-    """`source`, with each column centred or scaled if that is asked for.
+    """`source`, with each column centred or scaled if that is asked for, and then weighted.
 
     It never changes what it stands for. It only puts off measuring the columns, so that a Gram
     matrix can do that in its own pass. `total` is ‖source‖_F², if the caller knows it.
@@ -31,9 +33,11 @@ class Standardization:
         *,
         center: bool = False,
         scale: bool = False,
+        weights: Weights = UNWEIGHTED,
         total: float | None = None,
     ) -> None:
         self.source, self.name, self.center, self.scale = source, name, center, scale
+        self.weights = weights
         self._measured: Moments | None = None
         self._given_total = total
 
@@ -42,20 +46,29 @@ class Standardization:
         return self._moments().mean if self.center else None
 
     @functools.cached_property
-    def spread(self) -> Array | None:
+    def deviations(self) -> Array | None:
+        """What `scale` divides each column by."""
         if not self.scale:
             return None
         n, d = self.source.shape
         mean = np.zeros(d) if self.mean is None else self.mean
         check_finite(norms := self._norms(), self.name)
-        return spreads(norms, mean, n, self.source.dtype)
+        return spreads(norms, mean, self.weights.row_count(n), self.source.dtype)
+
+    @functools.cached_property
+    def spread(self) -> Array | None:
+        """What each column is divided by, with its weight."""
+        return weighted_spread(self.deviations, self.weights.columns)
 
     @functools.cached_property
     def operand(self) -> Operand:
-        if not (self.center or self.scale):
+        if not (self.center or self.scale or self.weights):
             return self.source
-        far = self._moments().far_columns(self.spread)
-        return Affine(self.mean, self.spread, far=far, is_own_mean=self.center).of(self.source)
+        far = self._moments().far_columns(self.spread) if self.center else None
+        view = Affine(
+            self.mean, self.spread, roots(self.weights.rows), far=far, is_own_mean=self.center
+        )
+        return view.of(self.source)
 
     @property
     def total(self) -> float | None:
@@ -69,15 +82,21 @@ class Standardization:
         """The Gram matrix of `operand`, if possible from the pass that measures the columns."""
         if self._measured or not (self.center or self.scale) or self.source.residence == "operator":
             return forms.gram(self.operand, dtype)
-        moments = column_moments(self.source, self.name, with_norms=self.scale, scatter_in=dtype)
+        moments = column_moments(
+            self.source,
+            self.name,
+            with_norms=self.scale,
+            scatter_in=dtype,
+            weights=self.weights.rows,
+        )
         self._measured = Moments(moments.count, moments.mean, moments.norms)
         gram = moments.scatter()
         if not self.center:
             gram = gram + moments.count * blocks.gram(moments.mean[None])
         if self.spread is None:
             return gram
-        norms = self._norms()
-        if not is_moderate(norms[norms > 0] ** 2, dtype).all():
+        norms = self._norms() if self.scale else np.sqrt(np.abs(gram.diagonal()))
+        if not is_moderate(norms[norms != 0] ** 2, dtype).all():
             return forms.gram(self.operand, dtype)
         gram /= self.spread
         gram /= self.spread[:, None]
@@ -94,9 +113,16 @@ class Standardization:
             return None
         # In a few runs, which are quick to read in any layout.
         starts, length = [n * run // 16 for run in range(16)], -(-min(n, count) // 16)
-        runs = [blocks.to_dense(self.source.read(i, min(i + length, n))) for i in starts]
-        rows = DenseOperand(np.concatenate(runs))
-        sample = Standardization(rows, self.name, center=self.center, scale=self.scale)
+        spans = [(start, min(start + length, n)) for start in starts]
+        weights = self.weights.at(np.concatenate([np.arange(*span) for span in spans]))
+        if not weights.row_count(n):
+            return None
+        rows = DenseOperand(
+            np.concatenate([blocks.to_dense(self.source.read(*span)) for span in spans])
+        )
+        sample = Standardization(
+            rows, self.name, center=self.center, scale=self.scale, weights=weights
+        )
         return forms.dense(sample.operand)
 
     def _norms(self) -> Array:
@@ -109,21 +135,26 @@ class Standardization:
     def _moments(self) -> Moments:
         if self._measured is None:
             measure = _operator_moments if self.source.residence == "operator" else column_moments
-            self._measured = measure(self.source, self.name, with_norms=self.scale)
+            self._measured = measure(
+                self.source, self.name, with_norms=self.scale, weights=self.weights.rows
+            )
         return self._measured
 
 
-def _operator_moments(operand: Operand, name: str, *, with_norms: bool) -> Moments:
+def _operator_moments(
+    operand: Operand, name: str, *, with_norms: bool, weights: Array | None
+) -> Moments:
     """The mean takes one product. The norms take one for each row or column."""
     n, d = operand.shape
-    flipped = operand.adjoint()
+    flipped, count = operand.adjoint(), total_weight(n, weights)
     if with_norms and (n < d or flipped is None):
-        return column_moments(operand, name, with_norms=True)
+        return column_moments(operand, name, with_norms=True, weights=weights)
     if with_norms and flipped is not None:
         columns = (DenseOperand(adjoint(block)) for block, _ in flipped.blocks())
-        parts = [column_moments(each, name, with_norms=True) for each in columns]
+        parts = [column_moments(each, name, with_norms=True, weights=weights) for each in columns]
         norms = np.hstack([part.norms for part in parts if part.norms is not None])
-        return Moments(n, np.hstack([part.mean for part in parts]), norms)
-    mean = operand.left_times(np.full((n, 1), 1 / n, double_dtype(operand.dtype)))[0]
+        return Moments(count, np.hstack([part.mean for part in parts]), norms)
+    shares = np.full(n, (1 if weights is None else weights) / count, double_dtype(operand.dtype))
+    mean = operand.left_times(shares[:, None])[0]
     check_finite(mean, name)
-    return Moments(n, mean)
+    return Moments(count, mean)

@@ -51,7 +51,7 @@ def test_every_combination_of_parts_is_the_formula(rng, container, dtype):
 def test_an_operator_that_is_centred_by_its_own_mean_needs_none_given(rng):
     A, factors = 1e3 + rng.standard_normal((30, 7)), rng.random(30)
     B = Affine(row_factors=factors, is_own_mean=True).of(as_operand(aslinearoperator(A)))
-    exact = factors[:, None] * (A - A.mean(axis=0))
+    exact = factors[:, None] * (A - np.average(A, axis=0, weights=factors**2))
     np.testing.assert_allclose(forms.dense(B), exact, atol=1e-11)
     np.testing.assert_allclose(forms.dense(B.adjoint()), exact.T, atol=1e-11)
 

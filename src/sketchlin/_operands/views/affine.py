@@ -34,7 +34,7 @@ class Affine:
     #: Columns whose means are subtracted from a sparse block's entries. The other means are a
     #: correction to each product, which keeps the block sparse but would cancel in these.
     far: Array | None = None
-    #: Whether μ is the plain mean of A itself. An operator's products are then centred directly,
+    #: Whether μ is the weighted mean of A itself. An operator's products are then centred directly,
     #: as a μ from the user's long sums carries rounding errors that can pass for a component.
     is_own_mean: bool = False
 
@@ -53,8 +53,8 @@ def standardized(A: Operand, mean: Array | None, spread: Array | None) -> Operan
     return Affine(mean, spread).of(A)
 
 
-def centred_block(block: Block, mean: Array, far: Array | None) -> Block:
-    return _OnBlocks(Affine(mean, far=far))(block, 0)
+def centred_block(block: Block, mean: Array, far: Array | None, factors: Array | None) -> Block:
+    return _OnBlocks(Affine(mean, row_factors=factors, far=far))(block, 0)
 
 
 def _times(view: Affine, forward: Multiply, V: Array) -> Array:
@@ -65,7 +65,7 @@ def _times(view: Affine, forward: Multiply, V: Array) -> Array:
         V = V / view.spread.astype(real_dtype(V.dtype))[:, None]
     Y = forward(V)
     if view.is_own_mean:
-        Y -= block_mean(Y).astype(Y.dtype)
+        Y -= block_mean(Y, _relative_weights(view)).astype(Y.dtype)
     elif view.mean is not None:
         Y -= view.mean.astype(Y.dtype) @ V
     if view.row_factors is not None:
@@ -78,12 +78,20 @@ def _adjoint_times(view: Affine, backward: Multiply, Y: Array) -> Array:
     Y = before.apply(Y)
     if view.row_factors is not None:
         Y = Y * view.row_factors.astype(real_dtype(Y.dtype))[:, None]
-    V = backward(Y - block_mean(Y).astype(Y.dtype) if view.is_own_mean else Y)
+    if view.is_own_mean:
+        weights, mean = _relative_weights(view), block_mean(Y)
+        Y = Y - (mean if weights is None else np.outer(weights, mean)).astype(Y.dtype)
+    V = backward(Y)
     if view.mean is not None and not view.is_own_mean:
         V -= np.outer(conjugate(view.mean).astype(V.dtype), Y.sum(axis=0))
     if view.spread is not None:
         V /= view.spread.astype(real_dtype(V.dtype))[:, None]
     return np.asarray(after.apply(V))
+
+
+def _relative_weights(view: Affine) -> Array | None:
+    """The rows' weights, over their mean."""
+    return None if view.row_factors is None else view.row_factors**2 / np.mean(view.row_factors**2)
 
 
 @dataclass(frozen=True)

@@ -88,7 +88,9 @@ def _corrected(
         if not is_in_range(sums.total, dtype):
             return None
         outliers = outliers or sums.outliers  # A larger basis only brings the rows nearer.
-        sums = _about_the_mean(sums, sample, added, matrix)
+        about_origin, sums = sums.total, _about_the_mean(sums, sample, added, matrix)
+        if sums.total < about_origin / 2:  # The sample missed heavy rows, and centring cancels.
+            return None
         image = image.extended(added, sums)
         if (form := image.nystrom_form()) is None:
             return None

@@ -12,15 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchlin._linalg import blocks
-from sketchlin._linalg.block_moments import block_mean, sum_over
+from sketchlin._linalg.block_moments import block_mean, sum_over, total_weight
 from sketchlin._linalg.orthonormal import growth, triangular_inverse, unit_cholesky
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.types import Array, double_dtype, real_dtype
 from sketchlin._operands import Block, Operand
 from sketchlin._operands.moments import Moments
 from sketchlin._operands.row_source import BLOCK_ENTRIES, add_terms
+from sketchlin._operands.weights import cut
 from sketchlin._runtime.threads import split_evenly
-from sketchlin.lowrank.triplets.sampled.sample import Centring
+from sketchlin.lowrank.triplets.sampled.sample import Centring, weigh
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,10 @@ def multiply(source: Operand, centring: Centring, Vh: Array, count: int, held: i
     array = source.as_array()
     is_view = array is not None and array.dtype == source.dtype
 
-    def step(earlier: Sums | None, block: Block, _: int) -> Sums | None:
+    def step(earlier: Sums | None, block: Block, start: int) -> Sums | None:
+        weights = cut(centring.weights, slice(start, start + block.shape[0]))
         with np.errstate(all="ignore"):
-            sums = _of_block(blocks.to_dense(block), centring, Vh, tile_rows, count, held)
+            sums = _of_block(blocks.to_dense(block), weights, centring, Vh, tile_rows, count, held)
         return merge(earlier, sums)
 
     def merge(a: Sums | None, b: Sums | None) -> Sums | None:
@@ -81,27 +83,40 @@ def multiply(source: Operand, centring: Centring, Vh: Array, count: int, held: i
 
 
 def _of_block(
-    block: Array, centring: Centring, Vh: Array, tile_rows: int, count: int, held: int
+    block: Array,
+    weights: Array | None,
+    centring: Centring,
+    Vh: Array,
+    tile_rows: int,
+    count: int,
+    held: int,
 ) -> Sums:
     n, double = len(block), double_dtype(Vh.dtype)
     Y, squares = np.empty((n, len(Vh)), Vh.dtype, order="F"), np.empty(n, real_dtype(Vh.dtype))
     YhA, mean = np.zeros(Vh.shape, Vh.dtype), np.zeros(Vh.shape[1], double)
-    # Centred rows give the mean as they pass, unless they have lost digits or units.
-    sums_columns = centring.is_centred and centring.spread is None and block.dtype == Vh.dtype
+    # Centred rows give the mean as they pass, unless they have lost digits.
+    sums_columns, total = centring.is_centred and block.dtype == Vh.dtype, total_weight(n, weights)
     for start, stop in split_evenly(n, -(-n // tile_rows)):
-        rows = centring(block[start:stop])
-        squares[start:stop] = np.vecdot(rows, rows).real
-        YhA += blocks.left_times(rows, blocks.times(rows, Vh, Y[start:stop]))
+        rows, w = centring.shifted(block[start:stop]), cut(weights, slice(start, stop))
         if sums_columns:
-            mean += sum_over(rows, n)
+            mean += sum_over(rows, total or 1, w)
+        rows = centring.divided(rows)
+        squares[start:stop] = np.vecdot(rows, rows).real
+        images = blocks.times(rows, Vh, Y[start:stop])
+        YhA += blocks.left_times(
+            rows, images if w is None else images * w.astype(squares.dtype)[:, None]
+        )
+    if weights is not None:
+        Y, squares = weigh(Y, weights), squares * weights
     moments = None
     if sums_columns:
-        moments = Moments(n, centring.offset + mean)
+        moments = Moments(total, centring.offset + mean)
     elif centring.is_centred:
-        moments = Moments(n, block_mean(block))
+        moments = Moments(total, block_mean(block, weights))
     distances = squares - blocks.row_squares(Y)
     order = np.argsort(-distances)[:count]
-    outliers = Outliers(distances[order], centring(block[order[:held]]).copy())
+    farthest = weigh(centring(block[order[:held]]).copy(), cut(weights, order[:held]))
+    outliers = Outliers(distances[order], farthest)
     return Sums(
         YhA, blocks.gram(Y.astype(double)), float(squares.sum(dtype=np.float64)), outliers, moments
     )

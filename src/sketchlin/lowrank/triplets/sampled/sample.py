@@ -27,6 +27,7 @@ from sketchlin._operands import Block, Operand, as_operand, forms
 from sketchlin._operands.row_source import fill_rows, rows_among, stack
 from sketchlin._operands.scaled import is_in_range
 from sketchlin._operands.standardization import Standardization
+from sketchlin._operands.weights import cut
 from sketchlin._plan.accuracy import GRAM_NOISE, MARGIN
 
 # Chernoff's c, and a t that makes the chance about 1e-4.
@@ -44,15 +45,22 @@ class Centring:
     cast: blocks.Caster
     #: Whether the true mean is to be removed after a pass. If it is about zero, `origin` is None.
     is_centred: bool = False
+    #: Those of the rows. They are left to the caller, who can apply them to a thin product.
+    weights: Array | None = None
 
     @property
     def offset(self) -> Array | float:
         return 0.0 if self.origin is None else self.origin
 
     def __call__(self, block: Block) -> Array:
-        rows = blocks.to_dense(block)
-        if self.origin is not None:
-            rows = blocks.subtract(rows, self.origin, self.cast.scratch(rows))
+        return self.divided(self.shifted(blocks.to_dense(block)))
+
+    def shifted(self, rows: Array) -> Array:
+        if self.origin is None:
+            return rows
+        return blocks.subtract(rows, self.origin, self.cast.scratch(rows))
+
+    def divided(self, rows: Array) -> Array:
         if self.spread is not None:
             rows = np.divide(rows, self.spread, out=self.cast.scratch(rows), casting="same_kind")
         return np.asarray(self.cast(rows))
@@ -89,15 +97,15 @@ def draw(
 ) -> Sample | None:
     """`size` rows and up to `width` vectors; None if the rows are not finite or out of range."""
     n = matrix.source.shape[0]
-    rows = _rows_at(matrix, np.sort(generator.choice(n, size, replace=False)), dtype)
+    indices = np.sort(generator.choice(n, size, replace=False))
+    rows, weights = _rows_at(matrix, indices, dtype), cut(matrix.weights.rows, indices)
     # Spreads must be known before a product. A mean can be corrected after it.
     spread = None if matrix.spread is None else matrix.spread.astype(real_dtype(rows.dtype))
-    centring = Centring(
-        _origin(rows) if matrix.center else None, spread, blocks.Caster(dtype), matrix.center
-    )
+    origin = _origin(rows, weights) if matrix.center else None
+    centring = Centring(origin, spread, blocks.Caster(dtype), matrix.center, matrix.weights.rows)
     centred = rows if rows.dtype == dtype else np.empty_like(rows, dtype)
     fill_rows(as_operand(rows), lambda block, _, out: np.copyto(out, centring(block)), centred)
-    S, q = as_operand(centred), size / n
+    S, q = as_operand(weigh(centred, weights)), size / n
     if not is_in_range((total := forms.squared_norm(S)) / q, dtype):
         return None
     noise = GRAM_NOISE * epsilon(dtype) * total
@@ -110,13 +118,20 @@ def draw(
     return Sample(S, q, centring, orthonormal_rows(pairs.Vh[:width]), values / q)
 
 
+def weigh(rows: Array, weights: Array | None) -> Array:
+    """Multiply each row by the root of its weight, in place."""
+    if weights is not None:
+        rows *= np.sqrt(weights).astype(real_dtype(rows.dtype))[:, None]
+    return rows
+
+
 # A sample's mean that is within this many standard errors of zero, in every column, may be zero.
 _STANDARD_ERRORS = 6
 
 
-def _origin(rows: Array) -> Array | None:
+def _origin(rows: Array, weights: Array | None) -> Array | None:
     """What to take from the rows before they are multiplied: their mean, unless that is noise."""
-    mean, head = block_mean(rows), rows[:256]
+    mean, head = block_mean(rows, weights), weigh(rows[:256].copy(), cut(weights, slice(256)))
     noise = np.sqrt(blocks.row_squares(head.T) / len(head) / len(rows))
     return (
         None
