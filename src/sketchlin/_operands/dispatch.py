@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sketchlin._linalg.blocks import to_dense
+from sketchlin._linalg.rounding import column_epsilons
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands.columns import as_names, check_columns_match
 from sketchlin._operands.containers.adapter import (
@@ -142,16 +143,20 @@ def _read(data: Any, request: Request) -> Operand:
     adapter = adapter_of(data)
     contents = adapter.read(request)
     operand = contents if isinstance(contents, Operand) else _read(contents, request)
+    stored = adapter.epsilons()
+    own_eps = column_epsilons(stored * (operand.shape[1] // max(len(stored), 1)), operand.dtype)
+    column_eps = operand.column_eps if own_eps is None else own_eps
     if (labels := adapter.columns().labels) is not None:
         labels = list(labels)  # An index gives Python's numbers only when it is iterated over.
         if not request.allow_missing:
             operand = refusing_missing(operand, labels, request.name)
         operand.column_names = as_names(labels)
+    operand.column_eps = column_eps
     return operand
 
 
 def _is_plain_array(data: Any) -> bool:
-    return type(data) is np.ndarray and data.dtype.kind in "biufc"
+    return type(data) is np.ndarray and data.dtype.kind in "biufc" and data.dtype.char != "e"
 
 
 def _is_block(item: Any) -> bool:

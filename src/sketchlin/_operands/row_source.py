@@ -61,6 +61,8 @@ class RowSource(ABC):
         self.tally = tally or Tally()
         #: The user's column labels, if the container has any.
         self.column_names: tuple[str, ...] | None = None
+        #: Each column's relative rounding, if the user stored any more coarsely than `dtype`.
+        self.column_eps: Array | None = None
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Block:

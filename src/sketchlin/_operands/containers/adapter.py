@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from sketchlin._linalg.rounding import stored_epsilon
 from sketchlin._linalg.types import Rows
 from sketchlin._operands.masked import as_array
 
@@ -70,6 +71,12 @@ class Adapter:
         if array.ndim == 0 and array.dtype.kind not in "biufcV":
             raise not_a_matrix(self.data, request.name, "pass a 2-D array")
         return array
+
+    def epsilons(self) -> list[float]:
+        """The eps of each column as it is stored, or one for all; unless `read` passes that on."""
+        dtype: Any = getattr(self.data, "dtype", None)
+        dtypes = [dtype[field] for field in dtype.names] if has_fields(self.data) else [dtype]
+        return [stored_epsilon(each) for each in dtypes]
 
     def as_column(self) -> Any:
         """A vector as a container of one column, or None if it should just be loaded."""

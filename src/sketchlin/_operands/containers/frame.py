@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sketchlin._linalg.rounding import column_epsilons, stored_epsilon
 from sketchlin._linalg.types import Array, DType, floating_dtype
 from sketchlin._operands.operand import Operand
 
@@ -42,7 +43,13 @@ def is_stored_index(label: str) -> bool:
 
 
 def columns_operand(columns: list[Column], name: str) -> Operand:
-    return _ColumnsOperand([column.values for column in columns], common_dtype(columns, name))
+    operand = _ColumnsOperand([column.values for column in columns], common_dtype(columns, name))
+    operand.column_eps = column_epsilons(epsilons_of(columns), operand.dtype)
+    return operand
+
+
+def epsilons_of(columns: Iterable[Column]) -> list[float]:
+    return [stored_epsilon(column.dtype) for column in columns]
 
 
 def common_dtype(columns: Iterable[Column], name: str) -> DType:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from sketchlin._linalg.rounding import column_epsilons
 from sketchlin._linalg.types import DType, Rows
 from sketchlin._operands.containers.adapter import (
     Adapter,
@@ -15,7 +16,13 @@ from sketchlin._operands.containers.adapter import (
 )
 from sketchlin._operands.containers.arrow import arrow_column
 from sketchlin._operands.containers.dense import DenseOperand
-from sketchlin._operands.containers.frame import Column, array_column, columns_operand, common_dtype
+from sketchlin._operands.containers.frame import (
+    Column,
+    array_column,
+    columns_operand,
+    common_dtype,
+    epsilons_of,
+)
 from sketchlin._operands.containers.sparse import SparseOperand
 from sketchlin._operands.operand import Operand
 
@@ -75,10 +82,13 @@ def _frame_operand(frame: Any, name: str) -> Operand:
     columns = [pandas_column(label, series) for label, series in frame.items()]
     dtype, kinds = common_dtype(columns, name), set(frame.dtypes)
     if columns and all(getattr(kind, "fill_value", None) == 0 for kind in kinds):
-        return SparseOperand(_as_csc([column.values for column in columns], dtype), name)
-    if len(kinds) == 1 and _is_one_array(columns):
-        return DenseOperand(frame.to_numpy(), name)
-    return columns_operand(columns, name)
+        operand: Operand = SparseOperand(_as_csc([each.values for each in columns], dtype), name)
+    elif len(kinds) == 1 and _is_one_array(columns):
+        operand = DenseOperand(frame.to_numpy(), name)
+    else:
+        return columns_operand(columns, name)
+    operand.column_eps = column_epsilons(epsilons_of(columns), dtype)
+    return operand
 
 
 def pandas_column(label: Any, series: Any) -> Column:

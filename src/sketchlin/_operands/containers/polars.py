@@ -57,7 +57,9 @@ class PolarsQuery(_Polars):
         for batch in query.collect_batches() if empty.shape[1] else ():
             for block, _ in _frame_operand(batch, request.name).blocks():
                 rows.append(block)
-        return SlicedOperand(rows, request.name)
+        operand = SlicedOperand(rows, request.name)
+        operand.column_eps = empty.column_eps
+        return operand
 
     def columns(self) -> Axis:
         return Axis([label for label in self.data.collect_schema() if not is_stored_index(label)])
@@ -89,4 +91,5 @@ def _column(series: Any) -> Column:
     is_one_buffer = is_plain and series.n_chunks() == 1 and not series.null_count()
     cast = methodcaller("cast", polars.Float32 if is_single else polars.Float64)
     values = series.to_numpy() if is_one_buffer else Converted(series, cast)
-    return Column(series.name, kind, np.dtype("f4" if is_single else "f8"), values)
+    dtype = np.dtype(str(kind).lower() if kind.is_float() else "f8")
+    return Column(series.name, kind, dtype, values)

@@ -22,6 +22,9 @@ class TorchTensor(Adapter):
         is_viewable = tensor.is_cpu and not _is_narrow(tensor)
         return _as_numpy(tensor) if is_viewable or tensor.ndim < 2 else _ConvertedRows(tensor)
 
+    def epsilons(self) -> list[float]:
+        return [self.library.finfo(self.data.dtype).eps] if _is_narrow(self.data) else []
+
     def wrap(self, values: Rows, *axes: Axis) -> Any:
         """On the tensor's device, in the dtype of `values`."""
         # PyTorch takes neither negative strides nor read-only memory.

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from sketchlin._linalg.cholesky import pivoted_cholesky
-from sketchlin._linalg.rounding import direction_floor
+from sketchlin._linalg.rounding import _direction_floor
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.thin import THIN
 from sketchlin._linalg.types import Array, DType, epsilon
@@ -116,7 +116,7 @@ def split_directions(
             W = W - P @ (overlap := overlap_with_p(W))
         values, rotation = descending_eigh(T.image_gram(units * W))
         W, sizes = W @ rotation, np.sqrt(np.maximum(values, 0))
-        least = float(direction_floor(adjoint(W), stored).max()) + added
+        least = float(_direction_floor(adjoint(W) * epsilon(stored)).max()) + added
         next_size = 1 / np.linalg.norm(P, axis=0).max(initial=1)
         floor = float(np.clip(next_size / _GAP, least, MOST_MAGNIFIED * least))
         # Rounding is relative to each entry, so that of a few large rows explains little elsewhere.

@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchlin._operands.containers.adapter import Adapter, Axis, Request, with_two_axes
 from sketchlin._operands.containers.dask.locked import SynchronousSource, would_deadlock
-from sketchlin._operands.containers.frame import common_dtype
+from sketchlin._operands.containers.frame import Column, common_dtype, epsilons_of
 from sketchlin._operands.containers.pandas import pandas_column
 from sketchlin._operands.containers.sliced import sliced_operand
 from sketchlin._operands.operand import Operand
@@ -31,13 +31,20 @@ class DaskArray(Adapter):
 class DaskFrame(Adapter):
     module, classes = "dask.dataframe", ("DataFrame",)
 
-    def read(self, request: Request) -> Any:
+    def epsilons(self) -> list[float]:
+        return epsilons_of(self._empty_columns())
+
+    def _empty_columns(self) -> list[Column]:
         columns = []
         for label, kind in self.data.dtypes.items():
             column = pandas_column(label, sys.modules["pandas"].Series(dtype=kind))
             # Without their values, nothing shows that objects are numbers.
             columns.append(column._replace(dtype=None) if kind == np.dtype(object) else column)
-        return self.data.astype(common_dtype(columns, request.name)).to_dask_array(lengths=True)
+        return columns
+
+    def read(self, request: Request) -> Any:
+        dtype = common_dtype(self._empty_columns(), request.name)
+        return self.data.astype(dtype).to_dask_array(lengths=True)
 
     def columns(self) -> Axis:
         return Axis(self.data.columns)

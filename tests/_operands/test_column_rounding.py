@@ -1,0 +1,43 @@
+"""Each column has the rounding of the dtype that the user stored it in."""
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+from sketchlin._operands import as_operand
+
+HALF, SINGLE, DOUBLE = (float(np.finfo(dtype).eps) for dtype in ("f2", "f4", "f8"))
+TABLES = {
+    "pandas": lambda frame: frame,
+    "nullable": lambda frame: frame.astype({"x": "Float32", "flag": "boolean"}),
+    "sparse": lambda frame: frame.astype(
+        {k: pd.SparseDtype(frame[k].dtype, frame[k].dtype.type(0)) for k in frame}
+    ),
+    "records": lambda frame: frame.to_records(index=False),
+    "arrow": pa.table,
+    "polars": pl.from_pandas,
+    "query": lambda frame: pl.from_pandas(frame).lazy(),
+    "dask": lambda frame: dd.from_pandas(frame, npartitions=1),
+}
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_a_mixed_table(table):
+    frame = pd.DataFrame({"x": np.ones(3, "f4"), "y": 1.0, "count": 2, "flag": True})
+    assert as_operand(TABLES[table](frame)).column_eps.tolist() == [SINGLE, DOUBLE, DOUBLE, DOUBLE]
+
+
+@pytest.mark.parametrize("container", [np.asarray, np.ma.array, pd.DataFrame, da.from_array])
+def test_half_precision_is_rounded_once(container):
+    assert as_operand(container(np.ones((3, 2), "f2"))).column_eps.tolist() == [HALF / 4] * 2
+    for dtype in "f4", "f8", "i1":
+        assert as_operand(container(np.ones((3, 2), dtype))).column_eps is None
+
+
+def test_bfloat16():
+    torch = pytest.importorskip("torch")
+    assert as_operand(torch.ones(3, 2, dtype=torch.bfloat16)).column_eps.tolist() == [2**-9] * 2
