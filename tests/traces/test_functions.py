@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sketchlin as sl
+from sketchlin._krylov.quadrature import Tridiagonals
 from sketchlin.traces import quadrature
 from sketchlin.traces.function import RESOLUTION
 from tests.traces.operators import as_operator, assert_within, path_laplacian, with_spectrum
@@ -90,6 +91,40 @@ def test_a_window_between_the_first_nodes_is_found():
 
     result = sl.trace(with_spectrum(EVEN), function=window, tol=0.4, rng=0)
     assert result.converged and result.value == pytest.approx(window(EVEN).sum(), rel=0.4)
+
+
+@pytest.mark.parametrize("container", [scipy.sparse.csr_array, as_operator])
+@pytest.mark.parametrize(("centre", "slope"), [(0.3, 0), (0.3, 1), (0.3**0.5, 0)])
+@pytest.mark.parametrize("n", [600, N])
+def test_a_narrow_window_is_counted_or_flagged(n, centre, slope, container, seed, monkeypatch):
+    monkeypatch.setattr(quadrature, "_MOST_STEPS", 24)
+    w = np.r_[np.full(500, centre), np.linspace(0.01, 1, n - 500)]
+    M = container(with_spectrum(w))
+
+    def f(x):
+        return (np.abs(x - centre) < 1e-7) + slope * x
+
+    if n < N:
+        assert sl.trace(M, function=f, rng=seed).value == pytest.approx(f(w).sum(), rel=1e-2)
+    else:
+        with pytest.warns(sl.ConvergenceWarning, match="window"):
+            assert not sl.trace(M, function=f, rng=seed).converged
+
+
+@pytest.mark.parametrize(
+    "f", [lambda x: x > 0, lambda x: x > 50, lambda x: abs(x) < 1e-9, lambda x: abs(x - 7) < 0.1]
+)
+def test_a_function_that_varies_only_outside_the_spectrum_is_no_cause_for_doubt(f, seed):
+    result = sl.trace(with_spectrum(1 + EVEN), function=f, rng=seed)
+    assert result.converged and result.value == pytest.approx(f(1 + EVEN).sum())
+
+
+def test_a_wide_window_takes_few_long_rules(seed, monkeypatch):
+    lengths, gauss = [], Tridiagonals.gauss
+    monkeypatch.setattr(Tridiagonals, "gauss", lambda T: lengths.append(T.alpha.size) or gauss(T))
+    result = sl.trace(with_spectrum(EVEN), function=lambda x: x > 0.6, tol=0.05, rng=seed)
+    assert_within(result, (EVEN > 0.6).sum(), 0.05)
+    assert np.square(lengths).sum() < 4 * max(lengths) ** 2  # A rule costs its length squared.
 
 
 def test_the_identity_has_no_log_determinant():

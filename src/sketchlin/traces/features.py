@@ -9,19 +9,20 @@ from sketchlin.traces.function import RESOLUTION, Function
 
 # Chebyshev's points, from 0 to 1.
 _GRID = np.sin(np.linspace(0, np.pi / 2, 2**13 + 1)) ** 2
+# Fewer than the grid has cells, so that no cell holds two.
+_MOST_ROUND_NUMBERS = 5000
 # Only the highest features are weighed, as an oscillating f may have thousands.
 _MOST_FEATURES = 64
 # These narrow a cell of the grid down to rounding.
 _BISECTIONS = 40
 
 
-def unseen_error(f: Function, T: Tridiagonals, low: float, high: float) -> float:
-    """Σ weight × height over the features: the extremes of f and of its slope in [low, high].
+def unseen_error(f: Function, T: Tridiagonals, points: Array, values: Array) -> float:
+    """Σ weight × height over the features: the extremes of f and of its slope, as `sampled`.
 
     The weight is the most that a row can have there, on average. The height is f's distance from
     its Chebyshev series, cut at the degree that the rules integrate exactly.
     """
-    points, values = _sampled(f, low, high)
     noise, widths = RESOLUTION * np.abs(values), np.diff(_GRID)
     places: list[int] = []
     for part in values.real, values.imag:
@@ -37,15 +38,36 @@ def unseen_error(f: Function, T: Tridiagonals, low: float, high: float) -> float
     return float(heights[places] @ np.nan_to_num(weights) / count)
 
 
-def _sampled(f: Function, low: float, high: float) -> tuple[Array, Array]:
-    """Many eigenvalues may be zero, so a peak there gets a point however narrow it is."""
+def sampled(f: Function, low: float, high: float) -> tuple[Array, Array]:
+    """Eigenvalues repeat at round numbers, so a peak at one gets a point however narrow it is."""
     points = low + (high - low) * _GRID
-    values, at_zero = np.split(np.nan_to_num(f(np.append(points, 0)), posinf=0, neginf=0), [-1])
-    if 0 < (after := int(np.searchsorted(points, 0))) < len(points):
-        rise, fall = at_zero[0] - values[after - 1], at_zero[0] - values[after]
-        if (rise * fall.conjugate()).real > 0:
-            points[after], values[after] = 0, at_zero[0]
+    unit = 10 ** np.ceil(np.log10((high - low or 1) / _MOST_ROUND_NUMBERS))
+    rounds = unit * np.arange(np.ceil(low / unit), high / unit)
+    values, at_rounds = (np.nan_to_num(f(x), posinf=0, neginf=0) for x in (points, rounds))
+    after = np.searchsorted(points, rounds).clip(2, len(points) - 1)
+    rise, fall = at_rounds - values[after - 1], at_rounds - values[after]
+    # A smooth extreme rises less than f does in the cell before it, and must leave the grid alone.
+    is_peak = (rise * fall.conjugate()).real > np.abs(values[after - 1] - values[after - 2]) ** 2
+    points[after[is_peak]], values[after[is_peak]] = rounds[is_peak], at_rounds[is_peak]
     return points, values
+
+
+def is_step_function(values: Array) -> bool:
+    """Whether f changes only by jumps that are all weighed. Those in the end cells are not."""
+    changes = np.diff(values) != 0
+    return bool(changes.sum() <= _MOST_FEATURES and not (changes[0] or changes[-1]))
+
+
+def looks_constant(f: Function, low: float, high: float) -> bool:
+    """Whether f has one value wherever it is sampled, in [low, high] and far beyond.
+
+    Nobody asks for the trace of a constant, so f then has a window that the points all missed.
+    """
+    values = sampled(f, low, high)[1]
+    if (values != values[0]).any():
+        return False
+    beyond = (high - low) * np.geomspace(1e-3, 1e9, len(_GRID))
+    return bool((f(np.concatenate([low - beyond, [0], high + beyond])) == values[0]).all())
 
 
 def _steepest(f: Function, left: Array, right: Array) -> Array:

@@ -30,7 +30,8 @@ _HOPELESS_SHARE = 1 / 16
 _TOO_NOISY = "the trace is too near zero, or tol too small, to reach by probing; see standard_error"
 _UNRESOLVED = (
     "Lanczos did not resolve the function on M's spectrum; M may be singular or too "
-    "ill-conditioned, so add a multiple of the identity, or use a smoother function"
+    "ill-conditioned, so add a multiple of the identity, or use a smoother function "
+    "or a wider window"
 )
 
 

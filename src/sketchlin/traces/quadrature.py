@@ -18,7 +18,7 @@ from sketchlin._linalg import blocks
 from sketchlin._linalg.symmetry import check_random_product
 from sketchlin._linalg.types import Array, double_dtype
 from sketchlin._operands import Block, Operand
-from sketchlin.traces.features import unseen_error
+from sketchlin.traces.features import is_step_function, looks_constant, sampled, unseen_error
 from sketchlin.traces.forms import QuadraticForms, Rules, first_image
 from sketchlin.traces.function import RESOLUTION, Function
 from sketchlin.traces.plan import LEAST_STEPS, Attempt
@@ -58,25 +58,32 @@ class _LanczosForms(QuadraticForms):
         self.f, self.budget = f, budget
         #: Bounds on the spectrum, from the first probes, and the steps of the latest run.
         self.ends, self.steps = np.zeros(2), 0
+        #: The error that no steps could remove from the latest rules.
+        self.noise = 0.0
 
     def first_rules(self, probes: Array, steps: Steps, tol: float) -> Rules:
         """This run must also enclose the spectrum, and judge its error by its own mean."""
+        most_allowed = math.inf
         for T, ritz_range in self._longer_runs(probes, steps, self.budget):
             if self.steps == LEAST_STEPS:
                 self._check_constant_vector(probes.shape[1])
             self.ends = self._enclosure(T, ritz_range)
-            if self._may_hide_a_pole(T) or not (rules := self._bounded(T, ritz_range)):
+            if self._may_hide_a_pole(T) or not (
+                rules := self._bounded(T, ritz_range, most_allowed)
+            ):
                 continue
             mean = rules.sums.mean()
             size = max(abs(mean), np.abs(rules.sums - mean).mean() / 4)
             if self._suffice(rules, BIAS_SHARE * tol * size):
-                return rules
+                is_blind = not self._is_exhausted(T) and looks_constant(self.f, *self.ends)
+                return replace(rules, is_resolved=not is_blind)
+            most_allowed = BIAS_SHARE * tol * (size + rules.errors.mean())
         return self._unresolved(T)
 
     def rules(self, Vh: Array, allowed: float) -> Rules:
         steps = lanczos_steps(self.apply, Vh)
         for T, ritz_range in self._longer_runs(Vh, steps, self.budget - self.products):
-            if (rules := self._bounded(T, ritz_range)) and self._suffice(rules, allowed):
+            if (rules := self._bounded(T, ritz_range, allowed)) and self._suffice(rules, allowed):
                 self.cost = self.steps
                 return rules
         return self._unresolved(T)
@@ -133,19 +140,31 @@ class _LanczosForms(QuadraticForms):
         weight = T.christoffel(np.array([self.f.perturbation]))[0]
         return not (weight < _LEAST_WEIGHT or self.f.is_finite_at(0.0))
 
-    def _bounded(self, T: Tridiagonals, ritz_range: Array) -> Rules | None:
-        """Gauss's rules and their errors; None while f may be infinite on the spectrum."""
-        if (T.beta <= RESOLUTION * self.f.norm).any(axis=1).all():  # Invariant subspaces: exact.
+    def _is_exhausted(self, T: Tridiagonals) -> bool:
+        """Whether each run has spanned an invariant subspace, which makes its rule exact."""
+        return bool((T.beta <= RESOLUTION * self.f.norm).any(axis=1).all())
+
+    def _bounded(self, T: Tridiagonals, ritz_range: Array, allowed: float) -> Rules | None:
+        """Gauss's rules and their errors; None while f may be infinite on the spectrum.
+
+        Long rules cost far more than their steps, so they also wait until f's features alone take
+        no more than is `allowed`.
+        """
+        if self._is_exhausted(T):
             return self._gauss(T)
         low = self._radau_node(self.ends[0], ritz_range[0], side=-1)
         high = self._radau_node(self.ends[1], ritz_range[1], side=1)
         if low is None or high is None:
             return None
         fixed_nodes, edges = zip(low, high, strict=True)
+        points, values = sampled(self.f, *edges)
+        unseen = unseen_error(self.f, T, points, values)
+        if unseen > self._widened(allowed):
+            return None
         rules = self._gauss(T)
-        radau = (T.radau(node) for node in fixed_nodes)
+        radau = () if is_step_function(values) else map(T.radau, fixed_nodes)
         bracket = sum(np.abs((w * self.f(nodes)).sum(axis=1) - rules.sums) for nodes, w in radau)
-        return replace(rules, errors=rules.errors + bracket + unseen_error(self.f, T, *edges))
+        return replace(rules, errors=rules.errors + bracket + unseen)
 
     def _radau_node(self, end: float, ritz_value: float, side: int) -> tuple[float, float] | None:
         """The fixed node on one `side` of the spectrum, and how far to search f for features.
@@ -181,11 +200,14 @@ class _LanczosForms(QuadraticForms):
 
     def _suffice(self, rules: Rules, allowed: float) -> bool:
         """Whether the mean error is within what is `allowed`, plus what no steps could remove."""
-        # Where the error falls slowly, it is cheaper to allow more of it and take more probes.
-        allowed *= min(max(1, self.steps / 32), 5)
         changes = self.f.rounding(rules.nodes, rules.values)
         noise = (rules.weights * (4 * changes + RESOLUTION * np.abs(rules.values))).sum(axis=1)
-        return bool(rules.errors.mean() <= allowed + noise.mean())
+        self.noise = float(noise.mean())
+        return bool(rules.errors.mean() <= self._widened(allowed))
+
+    def _widened(self, allowed: float) -> float:
+        """Where the error falls slowly, it is cheaper to allow more of it and take more probes."""
+        return allowed * min(max(1, self.steps / 32), 5) + self.noise
 
 
 def _traces_of_powers(block: Block, start: int) -> tuple[float, float]:
