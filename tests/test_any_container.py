@@ -143,7 +143,7 @@ ENTRY_POINTS = {
     "leverage": lambda X, A: sl.leverage_scores(X),
     "nystrom": lambda X, A: outer(sl.nystrom(rbf(X), landmarks=[0, 3, 5]).factor),
     "nystrom transform": lambda X, A: sl.nystrom(rbf(A), 4, rng=0).transform(X),
-    "nystrom solve": lambda X, A: sl.nystrom(rbf(A), 4, rng=0).solve(X, shift=1.0),
+    "nystrom solve": lambda X, A: sl.nystrom(rbf(A), 4, rng=0).solve(X, shift=1e3),
     "embedding": lambda X, A: sl.spectral_embedding(X, 2, gamma=1e-3, rng=0).eigenvalues,
     "embedding transform": lambda X, A: sl.spectral_embedding(A, gamma=1e-3, rng=0).transform(X),
     "update": lambda X, A: sl.SparseProjection(4, rng=0).update(A).update(X).matrix,

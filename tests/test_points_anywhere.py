@@ -77,7 +77,7 @@ def test_points(store, name, width):
     assert result.trace_error == pytest.approx(expected.trace_error)
     assert_same(result.eigenvectors, expected.eigenvectors, name)
     assert_same(result.transform(X) @ result.factor.T, expected.factor @ expected.factor.T, name)
-    assert_same(result.solve(A[:, 0], shift=1), expected.solve(A[:, 0], shift=1), name)
+    assert_same(result.solve(A[:, 0], shift=1e3), expected.solve(A[:, 0], shift=1e3), name)
 
 
 @pytest.mark.parametrize("name", ["h5py", "dask"])
@@ -135,7 +135,7 @@ def test_nothing_of_size_n_reaches_a_dask_client(monkeypatch):
         result = sl.nystrom(sl.KernelMatrix(X), 5, rng=0)
         outputs = [
             result.eigenvectors,
-            result.solve(X[:, 0], shift=1),
+            result.solve(X[:, 0], shift=n),
             sl.spectral_embedding(X, 2, size=16, rng=0).embedding,
             sl.spectral_clustering(X, 2, size=16, rng=0),
         ]

@@ -194,14 +194,31 @@ def test_solve(rng, seed, dtype):
     result = sl.nystrom(semidefinite(rng, np.linspace(1, 2, 30), dtype), 8, rng=seed)
     approximation, b = result.factor @ result.factor.conj().T, normal(rng, (30, 2), dtype)
     expected = np.linalg.solve(approximation + 1e-3 * np.eye(30), b)
-    np.testing.assert_allclose(result.solve(b, shift=1e-3), expected, atol=1e-7)
-    np.testing.assert_allclose(
-        result.solve(b[:, 0].tolist(), shift=1e-3), expected[:, 0], atol=1e-7
-    )
+    for right, x in (b, expected), (b[:, 0].tolist(), expected[:, 0]):
+        with pytest.warns(sl.ConvergenceWarning, match="leaves out"):
+            np.testing.assert_allclose(result.solve(right, shift=1e-3), x, atol=1e-7)
     np.testing.assert_allclose(result.solve(b), np.linalg.pinv(approximation, 1e-9) @ b, atol=1e-9)
     for bad, shift, message in ((b[1:], 1, "30 rows"), (b * np.nan, 1, "NaN"), (b, -1, "shift")):
         with pytest.raises(ValueError, match=message):
             result.solve(bad, shift=shift)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("options", [{}, {"rank": 50}, {"landmarks": "gaussian"}])
+def test_a_shift_that_the_approximation_error_swallows_is_flagged(rng, seed, dtype, options):
+    X, y = 2 * rng.random((300, 4)), rng.standard_normal(300)
+    r = 3**0.5 * np.linalg.norm(X[:, None] - X, axis=2)
+    K = ((1 + r) * np.exp(-r)).astype(dtype)  # Matérn, with nu = 3/2.
+
+    def error(result, shift):
+        exact = np.linalg.solve(K + shift * np.eye(300), y)
+        return np.linalg.norm(result.solve(y, shift=shift) - exact) / np.linalg.norm(exact)
+
+    result = sl.nystrom(K, 75, rng=seed, **options)
+    with pytest.warns(sl.ConvergenceWarning, match="larger size"):
+        assert error(result, 0.0025) > 1
+    assert error(result, 10 * result.trace_error * 300) < 0.1
+    assert error(sl.nystrom(K, 300, rng=seed), 0.0025) < 1e-2
 
 
 @pytest.mark.parametrize("landmarks", METHODS)

@@ -21,6 +21,7 @@ def test_kernel_ridge_is_as_good_as_in_double_precision(rng, seed):
     assert weights.dtype == "f4" and np.sqrt(np.mean((predictions - y[:2000]) ** 2)) < 0.006
 
 
+@pytest.mark.filterwarnings("ignore:The approximation leaves out")
 def test_a_solution_that_single_precision_cannot_hold_is_flagged(rng, seed):
     X, y = ridge_problem(rng, 2000)
     a = sl.nystrom(sl.KernelMatrix(X), 60, rng=seed)

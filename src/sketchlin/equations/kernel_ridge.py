@@ -43,7 +43,8 @@ def kernel_ridge(
     rows, precondition = as_operand(points, "X"), None
     if is_semidefinite:  # Otherwise Nyström's approximation is not defined.
         sketch = nystrom(KernelMatrix._of(rows, kernel), _LANDMARKS, rng=seed)
-        precondition = functools.partial(sketch.solve, shift=alpha + float(sketch.eigenvalues[-1]))
+        shift = alpha + float(sketch.eigenvalues[-1])
+        precondition = functools.partial(sketch._inverse_times, shift=shift)
     allowed = epsilon(dtype) ** _DIGITS * np.linalg.norm(b, axis=0)
     x, converged = conjugate_gradients(
         lambda p: symmetric_times(kernel, rows, p) + alpha * p,

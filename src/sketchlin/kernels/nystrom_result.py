@@ -26,7 +26,7 @@ from sketchlin._operands.signs import column_signs
 from sketchlin._runtime.checks import check_finite, check_real, warn_not_converged
 from sketchlin._runtime.progress import show_progress
 from sketchlin._runtime.result import Result
-from sketchlin.kernels.core_matrix import factor_scale
+from sketchlin.kernels.core_matrix import factor_scale, noise_level
 from sketchlin.kernels.functions import block_rows
 
 # Rounding a solution may move its product with the matrix by this share of b.
@@ -185,8 +185,10 @@ class NystromResult(Result):
         b : array of shape (n,) or (n, p)
         shift : float, default 0.0
             The ridge of kernel regression, or the noise variance of a Gaussian process. Zero gives
-            the least-squares solution of least norm. The result is close to the solution for K
-            itself once `shift` is well above ``trace_error * trace(K)``.
+            the approximation's least-squares solution of least norm. Otherwise the relative
+            distance from the solution for K itself is at most ``trace_error * trace(K) / shift``,
+            and typically a tenth of that or less. If that bound exceeds 1, there is a
+            `ConvergenceWarning`.
 
         Returns
         -------
@@ -207,6 +209,16 @@ class NystromResult(Result):
             right.shape[1],
             right.dtype,
         )
+        x = self._inverse_times(B, shift)
+        self._warn_if_shift_is_swallowed(shift)
+        if is_single(self.factor.dtype):
+            dtype = np.result_type(self.factor.dtype, right.dtype)
+            self._warn_if_too_coarse(x, B, shift, dtype)
+            x = x.astype(dtype, copy=False)
+        return x[:, 0] if is_vector else x
+
+    def _inverse_times(self, B: Rows, shift: float) -> Rows:
+        """(FFᴴ + shift I)⁺ B, however far FFᴴ is from K: all that a preconditioner needs."""
         U, found = self._double_eigenvectors, self._double_eigenvalues
         values = np.zeros((U.shape[1], 1))
         values[: len(found), 0] = found
@@ -214,16 +226,23 @@ class NystromResult(Result):
             coordinates = np.asarray(adjoint(U) @ B)
         check_finite(coordinates, "b")
         if shift:  # (UΛUᴴ + μI)⁻¹ = (I − UΛ(Λ + μI)⁻¹Uᴴ) / μ
-            x = (B - U @ (coordinates * (values / (values + shift)))) / shift
-        else:
-            noise = max(len(values) * epsilon(values.dtype), epsilon(self.factor.dtype))
-            kept = values > noise * values[0]
-            x = U @ np.divide(coordinates, values, out=np.zeros_like(coordinates), where=kept)
-        if is_single(self.factor.dtype):
-            dtype = np.result_type(self.factor.dtype, right.dtype)
-            self._warn_if_too_coarse(x, B, shift, dtype)
-            x = x.astype(dtype, copy=False)
-        return x[:, 0] if is_vector else x
+            return (B - U @ (coordinates * (values / (values + shift)))) / shift
+        noise = max(len(values) * epsilon(values.dtype), epsilon(self.factor.dtype))
+        kept = values > noise * values[0]
+        return U @ np.divide(coordinates, values, out=np.zeros_like(coordinates), where=kept)
+
+    def _warn_if_shift_is_swallowed(self, shift: float) -> None:
+        """With E = K − FFᴴ, x errs by (FFᴴ + μI)⁻¹E times the solution for K, and ‖E‖₂ ≤ tr E."""
+        dtype, share = self.factor.dtype, max(self.trace_error, epsilon(np.dtype(np.float64)))
+        if is_single(dtype) and share <= noise_level(self.factor.shape[1], dtype):
+            return  # That is rounding, which `_warn_if_too_coarse` judges.
+        if 0 < shift < (left_out := share * self._mean_diagonal * self._order):
+            warn_not_converged(
+                f"The approximation leaves out a trace of {left_out:.3g}, more than "
+                f"shift={shift:g}, so x may be far from the solution for K itself. Call nystrom "
+                f"with a larger size and no rank (size={self._order} leaves only rounding), pass a "
+                "larger shift, or call scipy.linalg.solve on the whole of K + shift·I."
+            )
 
     def _warn_if_too_coarse(self, x: Rows, B: Rows, shift: float, dtype: DType) -> None:
         """Single precision may have spoilt the factor, or may spoil x once that is `dtype`."""
