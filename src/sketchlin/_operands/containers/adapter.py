@@ -1,13 +1,13 @@
 """An adapter recognises a container, reads it, gives its labels and wraps an output like it."""
 
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from sketchlin._linalg.rounding import stored_epsilon
-from sketchlin._linalg.types import Rows
+from sketchlin._linalg.types import Array, Rows
 from sketchlin._operands.masked import as_array
 
 
@@ -29,6 +29,29 @@ class Axis(NamedTuple):
     labels: Any = None
     #: The name of the dimension, where the library has those apart from labels.
     name: Hashable = None
+
+    def at(self, positions: Array) -> "Axis":
+        if isinstance(self.labels, list | tuple):
+            return self._replace(labels=[self.labels[position] for position in positions])
+        return self if self.labels is None else self._replace(labels=self.labels[positions])
+
+
+class Coordinate(NamedTuple):
+    """What xarray knows of some axes beside their labels, such as a curved grid's latitudes."""
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    #: None if they are the labels of an axis.
+    values: Array | None
+    #: Pairs such as ("units", "degrees_north").
+    attributes: tuple[tuple[str, Any], ...]
+
+    def at(self, picks: Mapping[Hashable, Array]) -> "Coordinate":
+        """A pick is an array of positions, or one position, which drops its dimension."""
+        values = self.values
+        for place, dim in reversed(list(enumerate(self.dims))):
+            values = None if values is None else np.asarray(values.take(picks[dim], place))
+        return self._replace(dims=tuple(dim for dim in self.dims if picks[dim].ndim), values=values)
 
 
 class Adapter:
@@ -78,6 +101,11 @@ class Adapter:
         dtypes = [dtype[field] for field in dtype.names] if has_fields(self.data) else [dtype]
         return [stored_epsilon(each) for each in dtypes]
 
+    def entries(self) -> Any:
+        """For any number of axes: an array, or what gives one for a slice of each axis."""
+        is_sliced = hasattr(self.data, "shape") and hasattr(self.data, "__getitem__")
+        return self.data if is_sliced else as_array(self.data)
+
     def as_column(self) -> Any:
         """A vector as a container of one column, or None if it should just be loaded."""
         return None
@@ -89,12 +117,31 @@ class Adapter:
         """A vector is one row, so its labels are those of columns."""
         return Axis()
 
+    def axes(self) -> tuple[Axis, ...]:
+        count = self.ndim()
+        return (self.rows(), self.columns())[2 - count :] if 0 < count <= 2 else (Axis(),) * count
+
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        return ()
+
+    def emptied(self) -> "Adapter | None":
+        """An adapter that wraps as this one does, and holds no data. None if it wraps nothing."""
+        return None
+
     def wrap(self, values: Rows, *axes: Axis) -> Any:
         """An output of any shape in this kind of container, given an `Axis` for each of its axes.
 
         None of the container's entries or labels is used, so an empty one serves as well.
         """
         return values
+
+    def annotate(self, output: Any, coordinates: tuple[Coordinate, ...]) -> Any:
+        """Put `coordinates` on an output of `wrap`."""
+        return output
+
+    def unwrap(self, output: Any, *axes: Axis) -> Rows:
+        """The values of an output of `wrap`, in place if possible."""
+        return np.asarray(output)
 
     def with_values(self, values: Rows) -> Any:
         """The container with its missing values filled from `values`, which has every entry.

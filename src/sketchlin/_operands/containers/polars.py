@@ -18,13 +18,16 @@ from sketchlin._operands.operand import Operand
 class _Polars(Adapter):
     module = "polars"
 
+    def emptied(self) -> Adapter:
+        return PolarsFrame(None)
+
     def wrap(self, values: Rows, *axes: Axis) -> Any:
         """Polars labels only the columns of a frame, and only with text."""
         if values.ndim == 1:
-            return self.library.Series(values)
+            return self.library.Series(np.asarray(values))
         labels = axes[1].labels
         names = None if labels is None else as_names(labels)
-        return self.library.from_numpy(values, names, orient="row")
+        return self.library.from_numpy(np.asarray(values), names, orient="row")
 
 
 class PolarsFrame(_Polars):

@@ -16,6 +16,9 @@ class TorchTensor(Adapter):
     def read(self, request: Request) -> Any:
         """The tensor's own memory if NumPy can view it, else rows that are converted as read."""
         check_at_most_two_axes(self.data, request.name)
+        return self.entries()
+
+    def entries(self) -> Any:
         tensor = self.data.detach()
         if tensor.layout != self.library.strided:
             return _as_scipy(tensor) if tensor.ndim == 2 else _as_numpy(tensor.to_dense())
@@ -24,6 +27,12 @@ class TorchTensor(Adapter):
 
     def epsilons(self) -> list[float]:
         return [self.library.finfo(self.data.dtype).eps] if _is_narrow(self.data) else []
+
+    def emptied(self) -> Adapter:
+        return TorchTensor(self.library.empty(0, device=self.data.device))
+
+    def unwrap(self, output: Any, *axes: Axis) -> Rows:
+        return _as_numpy(self.library.as_tensor(output))
 
     def wrap(self, values: Rows, *axes: Axis) -> Any:
         """On the tensor's device, in the dtype of `values`."""
@@ -59,5 +68,5 @@ class _ConvertedRows:
     def __init__(self, tensor: Any) -> None:
         self.tensor, self.shape = tensor, tuple(tensor.shape)
 
-    def __getitem__(self, rows: slice) -> Array:
-        return _as_numpy(self.tensor[rows])
+    def __getitem__(self, key: Any) -> Array:
+        return _as_numpy(self.tensor[key])
