@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future
 from typing import Any, TypeVar
 
+from sketchlin._runtime.interrupts import uninterrupted
 from sketchlin._runtime.threads import parallel_fold, single_threaded_blas, thread_count
 
 Item = TypeVar("Item")
@@ -33,7 +34,7 @@ def served_fold(
     items: Sequence[Item], init: Callable[[], State], step: Callable[[State, Item], State]
 ) -> list[State]:
     """`parallel_fold` on other threads, while this one runs their `on_calling_thread` tasks."""
-    if len(items) <= 1 or thread_count() == 1:
+    if len(items) <= 1 or (threads := thread_count()) == 1:
         return parallel_fold(items, init, step)
     desk = _Desk()
 
@@ -42,7 +43,7 @@ def served_fold(
         return init()
 
     with single_threaded_blas():
-        return desk.serve(lambda: parallel_fold(items, join_desk, step))
+        return desk.serve(lambda: parallel_fold(items, join_desk, step, threads))
 
 
 class _Desk:
@@ -74,13 +75,13 @@ class _Desk:
 
         # The context holds NumPy's floating-point policy.
         runner = threading.Thread(target=contextvars.copy_context().run, args=(run,))
-        try:
+        with uninterrupted() as deliver_interrupt:
             runner.start()
-            while self._answer_next():
-                pass
-        finally:
-            self._close()
-            if runner.is_alive():
+            try:
+                while self._answer_next():
+                    deliver_interrupt()
+            finally:
+                self._close()
                 runner.join()
         return outcome.result()
 

@@ -15,6 +15,8 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
+from sketchlin._runtime.interrupts import uninterrupted
+
 Item = TypeVar("Item")
 State = TypeVar("State")
 
@@ -23,9 +25,10 @@ PARALLEL_WORK = 2**24
 
 
 # Reentrant, because a signal handler may fork, or call the library, in the thread that holds it.
+# It is taken only while Ctrl-C is postponed.
 _lock = threading.RLock()
-# For each limit that is in force, the thread counts that it replaced, by library file.
-_replaced: dict[ExitStack, dict[str, int]] = {}
+# For each limit that is in force, the thread that set it and the counts that it replaced, by file.
+_replaced: dict[ExitStack, tuple[int, dict[str, int]]] = {}
 _this_thread = threading.local()
 
 
@@ -47,15 +50,34 @@ def _blas_counts() -> dict[str, int]:
     return {library.filepath: library.num_threads or 1 for library in blas_libraries()}
 
 
+def _threaded_counts() -> dict[str, int]:
+    return {path: count for path, count in _blas_counts().items() if count > 1}
+
+
 def thread_count() -> int:
     """How many threads a parallel loop started from this thread may use."""
     if getattr(_this_thread, "serial", False):
         return 1
-    with _lock:
+    with uninterrupted(), _lock:
         counts = _blas_counts()
-        for replaced in _replaced.values():
-            counts |= replaced
-    return min(counts.values()) if counts else os.cpu_count() or 1
+        for thread, replaced in _replaced.values():
+            for library in blas_libraries():
+                binds_us = thread == threading.get_ident() or not _is_limited_by_thread(library)
+                if binds_us and library.filepath in replaced:
+                    counts[library.filepath] = replaced[library.filepath]
+    return min(counts.values()) if counts else _allowed_cores()
+
+
+def _is_limited_by_thread(library: Any) -> bool:
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+
+
+def _allowed_cores() -> int:
+    """The count that BLAS would choose, where threadpoolctl finds none to ask, as on Accelerate."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    names = "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"
+    limits = [os.environ.get(name, "").partition(",")[0].strip() for name in names]
+    return min([cores or 1, *(int(text) for text in limits if text.isdecimal() and int(text))])
 
 
 @contextmanager
@@ -69,16 +91,29 @@ def single_threaded_blas() -> Iterator[None]:
     may let no other thread lift it. So a thread lowers the counts that it finds above one,
     restores those itself, and leaves the rest alone.
     """
+    if not _threaded_counts():
+        yield
+        return
     limit = ExitStack()
     try:
-        with _lock:
-            if lowered := {path: count for path, count in _blas_counts().items() if count > 1}:
+        with uninterrupted(), _lock:
+            if lowered := _threaded_counts():
                 limit.enter_context(_controller_of(tuple(lowered)).limit(limits=1))
-                _replaced[limit] = lowered
+                _replaced[limit] = threading.get_ident(), lowered
+                if _threaded_counts() == lowered:  # Another thread's limit has control of BLAS.
+                    _lift(limit)
         yield
     finally:
-        with _lock:
-            _replaced.pop(limit, None)
+        try:
+            _lift(limit)
+        finally:  # Ctrl-C may have come before it could be postponed.
+            _lift(limit)
+
+
+def _lift(limit: ExitStack) -> None:
+    if limit in _replaced:
+        with uninterrupted(), _lock:
+            del _replaced[limit]
             limit.close()
 
 
@@ -87,7 +122,7 @@ def _lift_limits_in_child() -> None:
     try:
         _this_thread.serial = False
         while _replaced:
-            _, counts = _replaced.popitem()
+            _, (_, counts) = _replaced.popitem()
             for library in blas_libraries():
                 if library.filepath in counts:
                     library.set_num_threads(counts[library.filepath])
@@ -139,26 +174,34 @@ def split_evenly(length: int, parts: int) -> list[tuple[int, int]]:
     return [(length * i // parts, length * (i + 1) // parts) for i in range(parts)]
 
 
+# Seconds between looks for Ctrl-C, while the calling thread waits for the others.
+_POLL = 0.05
+
+
 def parallel_fold(
-    items: Sequence[Item], init: Callable[[], State], step: Callable[[State, Item], State]
+    items: Sequence[Item],
+    init: Callable[[], State],
+    step: Callable[[State, Item], State],
+    threads: int | None = None,
 ) -> list[State]:
     """Fold consecutive runs of `items`, one run a thread, and return the states in order.
 
     The split is static, so a result is reproducible. On an exception or Ctrl-C, every thread
     stops after its current item and is joined.
     """
-    runs = split_evenly(len(items), thread_count()) if len(items) > 1 else []
+    runs = split_evenly(len(items), threads or thread_count()) if len(items) > 1 else []
     if len(runs) <= 1:
         return [functools.reduce(step, items, init())]
     states: dict[int, State] = {}
     failures: list[BaseException] = []
     floating_point_policy: Any = np.geterr()
 
-    def work(index: int) -> None:
+    def work(index: int, before_item: Callable[[], None] = lambda: None) -> None:
         try:
             with serial(), np.errstate(**floating_point_policy):
                 state = init()
                 for position in range(*runs[index]):
+                    before_item()
                     if failures:
                         return
                     state = step(state, items[position])
@@ -166,14 +209,19 @@ def parallel_fold(
         except BaseException as failure:
             failures.append(failure)
 
-    helpers = [threading.Thread(target=work, args=(index,)) for index in range(1, len(runs))]
-    with single_threaded_blas():
+    with single_threaded_blas(), uninterrupted() as deliver_interrupt:
+        # If BLAS has kept its threads, each of ours would start as many, so the runs take turns.
+        own = len(runs) if _threaded_counts() else 1
+        helpers = [threading.Thread(target=work, args=(index,)) for index in range(own, len(runs))]
         try:
             for helper in helpers:
                 helper.start()
-            work(0)
+            for index in range(own):
+                work(index, deliver_interrupt)
             for helper in helpers:
-                helper.join()
+                while helper.is_alive():
+                    deliver_interrupt()
+                    helper.join(_POLL)
         except BaseException as interruption:
             failures.insert(0, interruption)
             for helper in helpers:
