@@ -18,8 +18,12 @@ from sketchlin._plan.routes import is_direct
 from sketchlin._runtime.checks import check_choice, check_integer, check_real
 from sketchlin._runtime.progress import show_progress
 from sketchlin._runtime.result import Result
-from sketchlin.lowrank.eigenpairs.attempts import End, by_lapack, solve_end
+from sketchlin.lowrank.eigenpairs.attempts import by_lapack, solve_end
+from sketchlin.lowrank.eigenpairs.end import End
+from sketchlin.lowrank.last_look import warn_swallowed
 from sketchlin.lowrank.tail import measure_tail, tail_by_subtraction
+
+_REMEDY = "Remove the rows and columns of any penalty, scale the rest alike, and use float64"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,18 +109,19 @@ def eigh(
     request = Request.of(operand, options, rng)
     with show_progress(progress, "eigh", options.tol):
         if is_direct(operand.shape, operand.residence, options):
-            end = by_lapack(operand, rank, which)
+            end = by_lapack(operand, rank, which, request.tolerance.relative)
         else:
             end = solve_end(as_hermitian(operand), rank, which, request)
         error = _error(end, request)
 
-    dtype = operand.dtype
-    values = np.where(np.abs(end.values) > end.rounding, end.values, 0.0)
+    dtype, values = operand.dtype, end.values
     if which == "magnitude":  # The two of a tie get the same size.
         values = np.copysign(np.maximum.accumulate(np.abs(values)[::-1])[::-1], values)
     w = end.M.scale.in_input_units(values, dtype, "M")
     V = adjoint(end.Vh * sign_factors(end.Vh)[:, None]).astype(dtype, copy=False)
-    converged = meets_tol(end.converged, end.method, options, dtype)
+    if end.swallowed:
+        warn_swallowed(end.swallowed, "M", _REMEDY)
+    converged = not end.swallowed and meets_tol(end.converged, end.method, options, dtype)
     return EighResult(w, V, error, converged, end.method, operand.tally.passes)
 
 

@@ -1,6 +1,6 @@
 """The attempts at the eigenpairs at one end of a Hermitian matrix's spectrum, or at both."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,36 +10,22 @@ from sketchlin._krylov.product import HermitianProduct
 from sketchlin._krylov.subspace import Start
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.symmetry import check_random_product, symmetrized
-from sketchlin._linalg.types import Array, double_dtype, epsilon, is_single, single_dtype
+from sketchlin._linalg.types import Array, double_dtype, epsilon, is_single
 from sketchlin._operands import Operand
 from sketchlin._operands.operand import with_fused_products
 from sketchlin._operands.row_source import own_threads
-from sketchlin._operands.scaled import ScaledOperand, dense_form, first_product
-from sketchlin._plan.accuracy import PROMISED_FLOOR, ZERO, RankRule
+from sketchlin._operands.scaled import dense_form, first_product
+from sketchlin._plan.accuracy import PROMISED_FLOOR, RankRule
 from sketchlin._plan.loop import Shortfall, first_accepted
 from sketchlin._plan.problem import Problem
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import Attempt, check_fits, hermitian_plan
 from sketchlin.lowrank.eigenpairs.check import IF_ASYMMETRIC, checked
 from sketchlin.lowrank.eigenpairs.criterion import FilteredValues
+from sketchlin.lowrank.eigenpairs.end import End, after_last_look
 
 # An iteration takes magnitudes within this share of the tolerance for a tie.
 _TIE = 0.1
-
-
-@dataclass(frozen=True)
-class End:
-    """Signed eigenvalues of `M`, the wanted end first, and orthonormal rows in double precision."""
-
-    M: ScaledOperand
-    values: Array
-    Vh: Array
-    #: ‖M vᵢ − λᵢ vᵢ‖.
-    residuals: Array
-    #: Values up to this size count as zeros.
-    rounding: float
-    method: str = "exact"
-    converged: bool = True
 
 
 def solve_end(M: Operand, rank: int, which: str, request: Request) -> End:
@@ -49,7 +35,7 @@ def solve_end(M: Operand, rank: int, which: str, request: Request) -> End:
     def make(attempt: Attempt, learnt: PartialSpectrum) -> End | Shortfall[PartialSpectrum]:
         check_fits(problem, attempt)
         if attempt.method == "eigh":
-            return by_lapack(M, rank, which)
+            return by_lapack(M, rank, which, problem.tol)
         if learnt.steps > attempt.budget:
             return Shortfall(learnt)
         with own_threads(M):
@@ -58,31 +44,19 @@ def solve_end(M: Operand, rank: int, which: str, request: Request) -> End:
     return first_accepted(hermitian_plan(problem, request.options, which), make, PartialSpectrum())
 
 
-def by_lapack(M: Operand, rank: int, which: str) -> End:
+def by_lapack(M: Operand, rank: int, which: str, tol: float) -> End:
     array, scaled = dense_form(M, "M")
     array = array.astype(double_dtype(M.dtype), copy=False)
     symmetric = symmetrized(array, float(np.linalg.norm(array)), IF_ASYMMETRIC)
     values, vectors = descending_eigh(symmetric)
-    unit = epsilon(M.dtype) * float(np.abs(values).max())
-    magnitudes = np.where(values > 0, values + PROMISED_FLOOR / 2 * unit, -values)  # Ties go to +λ.
+    norm = float(np.abs(values).max())
+    tie = PROMISED_FLOOR / 2 * epsilon(M.dtype) * norm
+    magnitudes = np.where(values > 0, values + tie, -values)  # Ties go to +λ.
     keys = {"largest": values, "smallest": -values, "magnitude": magnitudes}
     order = np.argsort(-keys[which], kind="stable")[:rank]
-    values, Vh, rounding = values[order], adjoint(vectors[:, order]), ZERO * unit
-    if is_single(M.dtype) and not is_single(M.finest_dtype):
-        rounding = _rounding_of_entries(array, np.abs(values), Vh, rounding)
-    return End(scaled, values, Vh, np.zeros(rank), rounding)
-
-
-def _rounding_of_entries(M: Array, sizes: Array, Vh: Array, most: float) -> float:
-    """Where only the entries were in single precision, rounding moves λ by eps·|v|ᵀ|M||v| at most.
-
-    So a value under `most` is real if it exceeds that; the result lies just under the least such.
-    """
-    eps = epsilon(single_dtype(M.dtype))
-    is_small = (most * epsilon(M.dtype) / eps < sizes) & (sizes <= most)
-    sizes, weights = sizes[is_small], np.abs(Vh[is_small])
-    is_real = sizes > ZERO * eps * np.vecdot(weights @ np.abs(M), weights)
-    return float(np.nextafter(sizes[is_real], 0).min(initial=most))
+    Vh = adjoint(vectors[:, order])
+    end = End(scaled, values[order], Vh, np.zeros(rank), norm, M.finest_dtype)
+    return after_last_look(end, which, tol)
 
 
 def _by_iteration(
@@ -101,7 +75,9 @@ def _by_iteration(
     p = Chebyshev()
     if attempt.is_filtered:
         p = (magnitude_filter if which == "magnitude" else leading_filter)(product, rank, generator)
-    criterion = FilteredValues(rank, p, tol, M.dtype, dtype)
+    # A float32 matrix is resolved to its own rounding at first, and then to that of float64.
+    precision = M.dtype if is_single(dtype) else M.finest_dtype
+    criterion = FilteredValues(rank, p, tol, precision, dtype)
     search = replace(search, budget=search.budget / p.degree)
     start = Start(Vh, p.times(product, Vh, sign * image))
     found = leading_eigenpairs(p.of(product), criterion, search, start)
@@ -110,9 +86,8 @@ def _by_iteration(
 
     precise = replace(scaled, working=scaled.operand).product(double_dtype(dtype))
     pairs = checked(_towards(which, precise, tol), found, criterion, generator)
-    rounding = ZERO * epsilon(M.dtype) * pairs.norm
-    report = attempt.method, pairs.converged
-    return End(scaled, sign * pairs.values, pairs.Vh, pairs.residuals, rounding, *report)
+    found_end = sign * pairs.values, pairs.Vh, pairs.residuals, pairs.norm, precision
+    return after_last_look(End(scaled, *found_end, attempt.method, pairs.converged), which, tol)
 
 
 def _towards(which: str, M: HermitianProduct, tol: float) -> HermitianProduct:

@@ -133,7 +133,9 @@ def _by_iteration(
         is_sure = agrees & (values > tolerance.sure_value(values[0], dtype))
         known = factors.Vh[: is_sure.argmin()]
         return Shortfall(PartialSpectrum(known, values[-1] / (values[0] or 1)))
-    return replace(factors, method=attempt.method, converged=pairs.converged and bool(agrees.all()))
+    return replace(
+        factors, method=attempt.method, converged=factors.converged and bool(agrees.all())
+    )
 
 
 def _check_margin(tolerance: Tolerance) -> Tolerance:

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sketchlin._krylov.eigensolver import LEAST_BLOCK
-from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.small import adjoint, conjugate, sign_factors
-from sketchlin._linalg.types import Array, DType, Rows, Seed, epsilon
+from sketchlin._linalg.types import Array, Rows, Seed
 from sketchlin._operands import Operand, as_operand, forms
 from sketchlin._operands.standardization import Standardization
-from sketchlin._plan.accuracy import ZERO, RankRule, rounding_share
+from sketchlin._plan.accuracy import RankRule, rounding_share
 from sketchlin._plan.options import Options, check_rank_fits, meets_tol
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import (
@@ -25,6 +24,7 @@ from sketchlin._runtime.checks import check_fits_in_memory, warn_not_converged
 from sketchlin.lowrank.tail import is_resolved
 from sketchlin.lowrank.triplets.attempts import by_lapack, solve
 from sketchlin.lowrank.triplets.factors import Factors
+from sketchlin.lowrank.triplets.small_values import near_the_floor
 from sketchlin.lowrank.triplets.textbook import textbook_svd
 
 
@@ -143,7 +143,7 @@ def _most_rank(options: Options, shape: tuple[int, int]) -> int:
 
 def _in_input_terms(factors: Factors, matrix: Standardization, options: Options) -> Decomposition:
     dtype = matrix.source.dtype
-    values = _without_rounding(factors, dtype)
+    values, swallowed = near_the_floor(factors, matrix)
     s = factors.scale.in_input_units(values, dtype, matrix.name)
     Vh = factors.Vh.astype(dtype, copy=False)
     signs = sign_factors(Vh)
@@ -155,22 +155,9 @@ def _in_input_terms(factors: Factors, matrix: Standardization, options: Options)
 
     total = factors.total or 1.0
     error = math.sqrt(max(factors.tail, 0.0) / total)
-    converged = meets_tol(factors.converged, factors.method, options, dtype)
+    converged = not swallowed and meets_tol(factors.converged, factors.method, options, dtype)
     report = error, converged, factors.method
     return Decomposition(U, s, Vh, values**2 / total, *report, matrix.mean, matrix.spread)
-
-
-def _without_rounding(factors: Factors, dtype: DType) -> Array:
-    """The values, with zeros for those that rounding could have made."""
-    s = factors.s
-    floor = ZERO * epsilon(dtype) * s[0]
-    if s[-1] > floor or not s[s <= floor].any():
-        return s
-    if factors.in_double:  # Then only the entries were rounded, and small columns hardly at all.
-        of_arithmetic = ZERO * epsilon(s.dtype) * s[0]
-        floor = np.clip(rounding_floor(s, factors.Vh, dtype), of_arithmetic, floor)
-    is_real = np.logical_or.accumulate(s[::-1] > np.flip(floor))[::-1]  # They must still descend.
-    return np.where(is_real, s, 0.0)
 
 
 def _meets_error(found: Decomposition, tail_share: float, A: Operand, options: Options) -> bool:

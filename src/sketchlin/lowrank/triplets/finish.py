@@ -1,5 +1,7 @@
 """From eigenvectors of AᴴA to singular triplets of A: the SVD of A V, which squares nothing."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sketchlin._krylov.eigensolver import Eigenpairs
@@ -12,6 +14,7 @@ from sketchlin._operands.scaled import ScaledOperand
 from sketchlin._operands.tall import safe_cholesky, tall_qr
 from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.request import Request
+from sketchlin.lowrank.last_look import could_lead
 from sketchlin.lowrank.tail import measure_tail, tail_by_subtraction
 from sketchlin.lowrank.triplets.factors import Factors
 
@@ -24,7 +27,18 @@ _TAIL_FOR_SINGLE_VECTORS = 1e-5
 def finish(
     A: ScaledOperand, pairs: Eigenpairs, dtype: DType, rule: RankRule, request: Request
 ) -> Factors:
-    """One more pass, for `pairs` that were found in `dtype`, in the precision that they need."""
+    """One more pass, for `pairs` that were found in `dtype`. It must bear out their values."""
+    factors = _in_needed_precision(A, pairs, dtype, rule, request)
+    values = factors.s**2
+    # Both are within the tolerance of the truth, if all is well.
+    slack = 2 * request.tolerance.slack(values, values[0])
+    agrees = bool((np.abs(values - pairs.values) <= slack).all())
+    return replace(factors, converged=factors.converged and pairs.converged and agrees)
+
+
+def _in_needed_precision(
+    A: ScaledOperand, pairs: Eigenpairs, dtype: DType, rule: RankRule, request: Request
+) -> Factors:
     own = A.operand.dtype
     if dtype.itemsize >= own.itemsize:
         return _rayleigh_ritz(A, A.operand, pairs.Vh, dtype, request)
@@ -45,11 +59,16 @@ def finish(
 
 
 def with_tail(A: ScaledOperand, U: Rows | None, s: Array, Vh: Array, request: Request) -> Factors:
+    """The factors, converged if they pass the last look."""
     if (tail := tail_by_subtraction(A, s)) is not None:
-        return Factors(U, s, Vh, tail, tail, A.scale)
-    if len(Vh) == A.operand.shape[1]:  # Nothing is left, so no generator need be seeded.
-        return Factors(U, s, Vh, 0.0, 0.0, A.scale)
-    return Factors(U, s, Vh, *measure_tail(A.operand, Vh, request.generator), A.scale)
+        ceiling = tail
+    elif len(Vh) == A.operand.shape[1]:  # Nothing is left, so no generator need be seeded.
+        tail = ceiling = 0.0
+    else:
+        tail, ceiling = measure_tail(A.operand, Vh, request.generator)
+    least_tail = tail - 2 * (ceiling - tail)  # Twice the ceiling's margin, as this refuses answers.
+    converged = could_lead(A, s, request.tolerance.relative, least_tail)
+    return Factors(U, s, Vh, tail, ceiling, A.scale, converged=converged)
 
 
 def _rayleigh_ritz(
