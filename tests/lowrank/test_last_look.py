@@ -111,6 +111,15 @@ def test_values_beside_a_sentinel_are_said_to_be_hidden(call, huge, form, rng):
         assert not call(form(A), 3, rng=0).converged
 
 
+@pytest.mark.parametrize("huge", [np.s_[7, :], np.s_[-1, :], np.s_[:, 7]])
+def test_a_sentinel_on_disk_is_noticed(huge, rng, tmp_path):
+    X = rng.standard_normal((3000, 20))
+    X[huge] *= 1e30
+    np.save(tmp_path / "X.npy", X)
+    with pytest.warns(sl.ConvergenceWarning, match="floor of rounding hides 2"):
+        assert not sl.pca(np.load(tmp_path / "X.npy", mmap_mode="r"), 3, rng=0).converged
+
+
 def test_a_huge_row_in_single_precision_leaves_the_other_values(rng):
     A = rng.standard_normal((1000, 5)).astype("f4")
     A[3] *= 1e9

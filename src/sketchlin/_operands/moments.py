@@ -50,6 +50,8 @@ class Moments:
     within_blocks: Array | None = None
     #: The rows from `merge_means`, whose Gram matrix is the scatter between the blocks.
     steps: list[Array] = field(default_factory=list)
+    #: The first few rows as they were read, so that a later look at them takes no pass.
+    head: Block | None = None
 
     def far_columns(self, scale: Array | None = None) -> Array | None:
         """Columns that must be centred before a product, as correcting it would cancel too much.
@@ -88,6 +90,10 @@ class Moments:
         return self
 
 
+# Enough to show the size of a typical entry.
+_HEAD_ENTRIES = 2**14
+
+
 def column_moments(
     operand: Operand,
     name: str,
@@ -115,6 +121,8 @@ def column_moments(
             needs_norms = with_norms or not isinstance(block, np.ndarray)
             norms = block_norms(block, mean, w) if needs_norms else None
             moments = Moments(total_weight(block.shape[0], w), mean, norms)
+            if not start and operand.residence != "memory":
+                moments.head = block[: 1 + _HEAD_ENTRIES // operand.row_entries].copy()
             if cast is not None:
                 moments.within_blocks = _scatter(block, moments, roots(w), cast)
         return merge(earlier, moments)

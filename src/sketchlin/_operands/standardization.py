@@ -78,6 +78,11 @@ class Standardization:
         with np.errstate(all="ignore"):
             return float(np.sum((self._norms() / (1 if self.spread is None else self.spread)) ** 2))
 
+    @property
+    def head(self) -> blocks.Block | None:
+        """The first few rows of `source`, if measuring its columns has kept them."""
+        return None if self._measured is None else self._measured.head
+
     def gram(self, dtype: DType) -> Array:
         """The Gram matrix of `operand`, if possible from the pass that measures the columns."""
         if self._measured or not (self.center or self.scale) or self.source.residence == "operator":
@@ -89,7 +94,7 @@ class Standardization:
             scatter_in=dtype,
             weights=self.weights.rows,
         )
-        self._measured = Moments(moments.count, moments.mean, moments.norms)
+        self._measured = Moments(moments.count, moments.mean, moments.norms, head=moments.head)
         gram = moments.scatter()
         if not self.center:
             gram = gram + moments.count * blocks.gram(moments.mean[None])

@@ -6,6 +6,7 @@ import numpy as np
 
 from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.types import Array, DType, epsilon
+from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.standardization import Standardization
 from sketchlin._operands.views.affine import Affine
 from sketchlin._plan.accuracy import PROMISED_FLOOR, ZERO
@@ -25,20 +26,31 @@ def near_the_floor(factors: Factors, matrix: Standardization) -> tuple[Array, in
     s, source = factors.s, matrix.source
     floor = PROMISED_FLOOR * epsilon(source.finest_dtype) * s[0]
     values = _without_rounding(factors, source.dtype)
-    if values[-1] >= floor:
+    if values[-1] >= floor or not s[values < floor].any():  # Exact zeros are of empty columns.
         return values, 0
+    floor_of_entries = ZERO * epsilon(source.dtype) * s[0]
     # Not centred, as that leaves a constant column at the size of its rounding.
-    A, (n, d) = Affine(spread=matrix.spread, scale=factors.scale).of(source), source.shape
-    without_huge_rows = math.sqrt(n) * typical_row_norm(A)
-    if ZERO * epsilon(source.dtype) * s[0] > _GRADED * without_huge_rows:
+    view = Affine(spread=matrix.spread, scale=factors.scale)
+    if matrix.head is not None:  # Expensive passes are spent only if these rows are suspect.
+        typical = min(_typical_norms(view.of(as_operand(matrix.head)), source.shape[0]))
+        if max(floor, floor_of_entries) < _GRADED * typical < math.inf:
+            return values, 0
+    by_rows, by_columns = _typical_norms(view.of(source), source.shape[0])
+    if floor_of_entries > _GRADED * by_rows:
         # The rounding of a few rows is of low rank, so it does not explain the other values.
         values = _without_rounding(factors, source.finest_dtype)
-    if floor < _GRADED * min(without_huge_rows, math.sqrt(d) * typical_column_norm(A)):
+    if floor < _GRADED * min(by_rows, by_columns):
         return values, 0
     if swallowed := int(np.count_nonzero(s < floor)):
         remedy = "Look for sentinel values such as 1e30, or give the columns like units"
         warn_swallowed(swallowed, matrix.name, remedy)
     return values, swallowed
+
+
+def _typical_norms(A: Operand, n: int) -> tuple[float, float]:
+    """‖·‖_F of n rows like A's, if all rows were typical, and if all columns were."""
+    m, d = A.shape
+    return math.sqrt(n) * typical_row_norm(A), math.sqrt(d * n / m) * typical_column_norm(A)
 
 
 def _without_rounding(factors: Factors, dtype: DType) -> Array:
