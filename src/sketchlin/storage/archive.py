@@ -3,19 +3,18 @@
 import json
 import math
 import os
-import shutil
 import struct
 import tokenize
-import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import IO, Any
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from sketchlin._linalg.types import Array, DType
+from sketchlin.storage.drafts import replacing
 
 FORMAT = "sketchlin"
 VERSION = 2
@@ -44,32 +43,10 @@ class NotReadable(Exception):
 def write_archive(path: str, content: Any, arrays: Mapping[str, Array], version: int) -> None:
     text = json.dumps({"format": FORMAT, "version": version, "content": content})
     members = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
-    with _replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in members.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, array, version=(1, 0), allow_pickle=False)
-
-
-@contextmanager
-def _replacing(path: str) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` once all of it is on disk."""
-    target = os.path.realpath(path)
-    draft = os.path.join(os.path.dirname(target), f".sketchlin-{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            with suppress(FileNotFoundError):
-                shutil.copymode(target, draft)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        if error.filename == draft:  # The user knows nothing of the draft.
-            raise type(error)(error.errno, error.strerror, path) from None
-        raise
-    finally:
-        with suppress(OSError):
-            os.remove(draft)
 
 
 @contextmanager
