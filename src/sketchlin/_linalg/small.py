@@ -50,10 +50,17 @@ def stacked_r_factor(upper: Array, lower: Array) -> Array:
         return r_factor(np.concatenate([upper, lower]))
 
 
+# From this order, the 2n² + 6n + 1 entries of divide and conquer's workspace overflow 32 bits.
+_OVERFLOWING_ORDER = 32_767
+
+
 def descending_eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, largest first, and eigenvectors as columns. Reads the lower triangle."""
     try:
-        values, vectors = np.linalg.eigh(matrix)
+        if len(matrix) < _OVERFLOWING_ORDER:
+            values, vectors = np.linalg.eigh(matrix)
+        else:
+            values, vectors = scipy.linalg.eigh(matrix, driver="evr", check_finite=False)
     except np.linalg.LinAlgError:
         values, vectors = scipy.linalg.eigh(matrix, driver="ev")
     return values[::-1].copy(), vectors[:, ::-1].copy()
@@ -64,7 +71,7 @@ def partial_eigh(matrix: Array, count: int | None) -> tuple[Array, Array]:
     size = len(matrix)
     subset = (size - count, size - 1) if count and 6 * count < size else None
     # NumPy finds every pair, and always in double precision.
-    if size > 100 and (subset or is_single(matrix.dtype)):
+    if size > 100 and (subset or (is_single(matrix.dtype) and size < _OVERFLOWING_ORDER)):
         # SciPy has its own BLAS, whose idle threads would spin through the next pass.
         with contextlib.suppress(np.linalg.LinAlgError), single_threaded_blas():
             values, vectors = scipy.linalg.eigh(
