@@ -6,6 +6,8 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+from sklearn import get_config
 
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands import Operand, as_operand
@@ -69,6 +71,12 @@ def check_square(samples: Operand, parameter: str) -> None:
             f"{parameter}='precomputed' needs a value for each pair of samples, but X has shape "
             f"{samples.shape}; pass a square matrix, or another {parameter}."
         )
+
+
+def as_configured_csr(matrix: Any) -> Any:
+    """A sparse matrix, or a sparse array if scikit-learn's `sparse_interface` asks for that."""
+    wants_array = get_config().get("sparse_interface") == "sparray"
+    return (scipy.sparse.csr_array if wants_array else scipy.sparse.csr_matrix)(matrix)
 
 
 def _without_objects(X: Any) -> Any:

@@ -30,7 +30,7 @@ from sketchlin.sketches.projections.project import projection_for_distances
 from sketchlin.sketches.projections.sparse import SparseProjection
 from sketchlin.sketches.projections.sparse_sections import SparseSection
 from sketchlin.sklearn._base import Transformer, as_seed
-from sketchlin.sklearn._input import as_samples, check_all_finite, check_width
+from sketchlin.sklearn._input import as_configured_csr, as_samples, check_all_finite, check_width
 
 
 class _StoredProjection(Transformer):
@@ -176,7 +176,7 @@ class SparseRandomProjection(_StoredProjection):
 
     Attributes
     ----------
-    components_ : csr_matrix of shape (n_components, n_features)
+    components_ : csr_matrix or csr_array of shape (n_components, n_features)
     inverse_components_ : ndarray of shape (n_features, n_components)
         Only with `compute_inverse_components`.
     density_ : float
@@ -218,7 +218,7 @@ class SparseRandomProjection(_StoredProjection):
 
         parts = samples.collect(lambda block, _: _checked_product(block, block @ transposed))
         product = stack(parts) if len(parts) > 1 else parts[0]
-        return scipy.sparse.csr_matrix(product) if isinstance(X, scipy.sparse.spmatrix) else product
+        return as_configured_csr(product) if isinstance(X, scipy.sparse.spmatrix) else product
 
     def _draw(self, size: int, samples: Operand, generator: np.random.Generator) -> Any:
         check_flag("dense_output", self.dense_output)
@@ -266,7 +266,7 @@ def _even_signs(
     # Bands differ in height, so without a random turn some rows would be denser than others.
     rows = (rows + generator.integers(size, size=d).repeat(counts)) % size
     values = np.array([magnitude, -magnitude], samples.dtype)[generator.integers(2, size=total)]
-    return scipy.sparse.csc_matrix((values, rows, pointers), shape=shape).tocsr()
+    return as_configured_csr(scipy.sparse.csc_matrix((values, rows, pointers), shape=shape))
 
 
 def _fewest(block: Block) -> float:

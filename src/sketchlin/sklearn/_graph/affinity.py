@@ -16,7 +16,7 @@ from sketchlin.kernels.distances import decay
 from sketchlin.kernels.kernel_matrix import whole_matrix
 from sketchlin.lowrank.eigh import eigh
 from sketchlin.sklearn._base import largest_entry_signs
-from sketchlin.sklearn._input import as_samples, check_all_finite, check_square
+from sketchlin.sklearn._input import as_configured_csr, as_samples, check_all_finite, check_square
 from sketchlin.sklearn._kernel.choice import KernelChoice
 from sketchlin.sklearn._solver import tightest_tol
 from sketchlin.spectral.graph import laplacian
@@ -44,7 +44,7 @@ def neighbour_affinities(samples: Operand, affinity: str, n_neighbors: Any) -> M
         links = scipy.sparse.eye_array(n, format="csr")
         if count > 1:
             links = links + gather_neighbours(samples, count - 1).graph().read(0, n)
-    return scipy.sparse.csr_matrix(links, dtype=samples.dtype)
+    return as_configured_csr(links.astype(samples.dtype, copy=False))
 
 
 def _nearest_stored(block: Block, _: int, out: Array) -> None:
