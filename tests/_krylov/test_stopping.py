@@ -71,9 +71,9 @@ def test_a_run_that_resolves_only_the_first_values_holds_them_to_less_slack():
 @pytest.mark.parametrize(
     ("copies", "residual", "last", "expected"),
     [
-        (6, 1e-9, 1.0, (False, False)),  # The block had room to show more.
+        (4, 1e-9, 1.0, (False, False)),  # The block had room to show more.
         (7, 1e-3, 1.0, (True, False)),  # More steps may yet part them.
-        (7, 1e-9, 1.0, (True, True)),
+        (5, 1e-9, 1.0, (True, True)),
         (7, 1e-9, 2.0, (False, False)),  # Another copy would change no value.
     ],
 )

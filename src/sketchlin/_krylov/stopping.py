@@ -167,7 +167,7 @@ def hidden_copies(pairs: RitzPairs, slack: Array, noise: float) -> tuple[bool, b
     matters only if the run lies above the last wanted value, which a further copy would displace.
     It is settled once those residuals are small: then only a wider block can tell.
     """
-    count, length = len(slack), pairs.block - pairs.block // 8
+    count, length = len(slack), pairs.block - _unseen_copies(pairs.block)
     if count <= length:
         return False, False
     theta, first, noise = pairs.values, np.arange(count - length), min(noise, slack[-1])
@@ -178,3 +178,9 @@ def hidden_copies(pairs: RitzPairs, slack: Array, noise: float) -> tuple[bool, b
     is_suspect = is_one_value & (theta[first] - theta[count - 1] > slack[-1] / 2)
     is_settled = residuals <= slack[first] * _SETTLED
     return bool(is_suspect.any()), bool((is_suspect & is_settled).any())
+
+
+def _unseen_copies(block: int) -> int:
+    """How far short of the block a run is suspect. Once m copies show, the chance that b random
+    vectors give one more a weight under ε is about εᵇ⁻ᵐ, so b − m is at least three."""
+    return min(max(block // 8, 3), block // 2)
