@@ -67,8 +67,8 @@ def test_a_foreign_file_is_named_as_such(path, write):
 
 def test_a_newer_file_asks_for_an_upgrade(path):
     header, arrays = unpacked("svd")
-    pack(path, header | {"version": 3}, arrays)
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    pack(path, header | {"version": 4}, arrays)
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         sl.load(path)
 
 

@@ -58,7 +58,7 @@ class Standardization:
     @functools.cached_property
     def spread(self) -> Array | None:
         """What each column is divided by, with its weight."""
-        return weighted_spread(self.deviations, self.weights.columns)
+        return weighted_spread(self.deviations, self.weights.columns, self.source.dtype)
 
     @functools.cached_property
     def operand(self) -> Operand:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchlin._linalg.types import Array
+from sketchlin._linalg.types import Array, DType, real_dtype
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,17 @@ def roots(weights: Array | None) -> Array | None:
     return None if weights is None else np.sqrt(weights)
 
 
-def weighted_spread(scale: Array | None, column_weights: Array | None) -> Array | None:
+def weighted_spread(
+    scale: Array | None, column_weights: Array | None, dtype: DType
+) -> Array | None:
     """The diagonal of Dc⁻¹. A column without weight is divided by infinity."""
     if column_weights is None:
         return scale
-    with np.errstate(divide="ignore"):
-        return np.asarray((1 if scale is None else scale) / np.sqrt(column_weights))
+    with np.errstate(divide="ignore", over="ignore"):
+        spread: Array = (1 if scale is None else scale) / np.sqrt(column_weights)
+        return spread.astype(real_dtype(dtype))
+
+
+def finite_spread(spread: Array | None) -> Array | float:
+    """The factors that undo a division by `spread`. A column without weight comes back as zeros."""
+    return 1 if spread is None else np.where(np.isinf(spread), 0, spread)

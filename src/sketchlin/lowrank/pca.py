@@ -8,7 +8,11 @@ import numpy as np
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed, real_dtype
 from sketchlin._operands import Operand, as_operand, is_stream
+from sketchlin._operands.alignment import aligned_weights
+from sketchlin._operands.dispatch import adapter_of
+from sketchlin._operands.layout import Grid
 from sketchlin._operands.views.filled import find_pattern
+from sketchlin._operands.weights import UNWEIGHTED, Weights, normalized
 from sketchlin._plan.options import check_options, check_rank_rule
 from sketchlin._runtime.checks import check_flag
 from sketchlin._runtime.progress import show_progress
@@ -29,6 +33,8 @@ def pca(
     center: bool = True,
     scale: bool = False,
     whiten: bool = False,
+    row_weights: Matrix | None = None,
+    column_weights: Matrix | None = None,
     missing: str = "raise",
     tol: float | None = 1e-3,
     method: str = "auto",
@@ -58,6 +64,13 @@ def pca(
         is not centred. Use it when columns have different units.
     whiten : bool, default False
         Make `transform` return scores of unit variance.
+    row_weights : array of shape (n,), optional
+        The mean is then ``numpy.average(X, 0, w)``, and the covariance is that of
+        ``numpy.cov(X.T, aweights=w)``. A row of weight zero has no part in the fit.
+    column_weights : array of shape (d,), optional
+        Each multiplies the squares of its centred and scaled column, as a grid cell's area should.
+        `transform` applies them, and `inverse_transform` undoes them. Weights of either kind may
+        be a Series or a DataArray, which is aligned with `X` by its labels and broadcast by name.
     missing : {"raise", "fit"}, default "raise"
         With "fit", NaN, nulls and masked entries are missing. A Bayesian model of the same rank is
         fitted to the known entries, in a pass a round, and the result is the PCA of the table that
@@ -83,10 +96,13 @@ def pca(
     options = check_options(tol, method, power_iterations, oversample, sketch)
     center, scale, whiten = _check_flags(center, scale, whiten)
     rng, allow_missing = check_rng(rng), fits_missing(missing)
-    if allow_missing and is_stream(X):
+    is_weighted = row_weights is not None or column_weights is not None
+    if (allow_missing or is_weighted) and is_stream(X):
+        need = (
+            'missing="fit" reads the data many times' if allow_missing else "weights need it whole"
+        )
         raise TypeError(
-            'X is a stream of blocks, but missing="fit" reads the data many times; '
-            "pass one matrix, on disk if need be."
+            f"X is a stream of blocks, but {need}; pass one matrix, on disk if need be."
         )
     # An operand comes from within the library, through a call that may lack the option.
     is_offered = not (allow_missing or is_stream(X) or isinstance(X, Operand))
@@ -94,24 +110,43 @@ def pca(
         if is_stream(X):
             return pca_of_stream(X, rule, options, center=center, scale=scale, whiten=whiten)
         operand = as_operand(X, "X", allow_missing=allow_missing)
-        model, n_rows = None, operand.shape[0]
-        if allow_missing and (pattern := find_pattern(operand, "X")):
+        weights = _weights(X, operand, row_weights, column_weights) if is_weighted else UNWEIGHTED
+        model, n_rows = None, weights.row_count(operand.shape[0])
+        if allow_missing and (pattern := find_pattern(operand, "X", weights.rows)):
             found, model = decompose_incomplete(
-                operand, pattern, rule, options, rng, center=center, scale=scale
+                operand, pattern, rule, options, rng, center=center, scale=scale, weights=weights
             )
             n_rows = int(pattern.rows.sum())
         else:
             found = decompose(
-                operand, "X", rule, options, rng, center=center, scale=scale, with_left=False
+                operand,
+                "X",
+                rule,
+                options,
+                rng,
+                center=center,
+                scale=scale,
+                weights=weights,
+                with_left=False,
             )
-        result = _result(operand, found, n_rows, whiten)
+        result = _result(operand, found, n_rows, whiten, weights)
     if not allow_missing:
         return result
     warn_of_unstored(operand)
     return replace(result, _gap_model=model or result._implied_model())
 
 
-def _result(operand: Operand, found: Decomposition, n_rows: int, whiten: bool) -> PCAResult:
+def _weights(X: Matrix, operand: Operand, rows: Matrix | None, columns: Matrix | None) -> Weights:
+    (n, d), adapter = operand.shape, adapter_of(X)
+    return Weights(
+        normalized(aligned_weights(rows, "row_weights", Grid((n,), (adapter.rows(),)))),
+        aligned_weights(columns, "column_weights", Grid((d,), (adapter.columns(),))),
+    )
+
+
+def _result(
+    operand: Operand, found: Decomposition, n_rows: int, whiten: bool, weights: Weights
+) -> PCAResult:
     real, mean, spread = real_dtype(operand.dtype), found.mean, found.spread
     return PCAResult(
         components=found.Vh,
@@ -127,6 +162,7 @@ def _result(operand: Operand, found: Decomposition, n_rows: int, whiten: bool) -
         converged=found.converged,
         method=found.method,
         passes=operand.tally.passes,
+        column_weights=weights.columns,
     )
 
 

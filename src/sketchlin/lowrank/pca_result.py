@@ -15,6 +15,7 @@ from sketchlin._operands.dispatch import is_one_row
 from sketchlin._operands.labelled import labelled_like
 from sketchlin._operands.views.affine import standardized
 from sketchlin._operands.views.filled import find_missing
+from sketchlin._operands.weights import finite_spread, weighted_spread
 from sketchlin._runtime.checks import check_finite
 from sketchlin._runtime.progress import show_progress
 from sketchlin._runtime.result import Result
@@ -40,7 +41,7 @@ class PCAResult(Result):
     components : ndarray of shape (k, d)
         Orthonormal rows, under the sign rule of `SVDResult.Vh`.
     singular_values : ndarray of shape (k,)
-        Those of the centred (and scaled) data, in descending order.
+        Those of the centred (and scaled and weighted) data, in descending order.
     explained_variance_ratio : ndarray of shape (k,)
         Each component's share of the total variance.
     mean : ndarray of shape (d,)
@@ -48,10 +49,12 @@ class PCAResult(Result):
         nothing was known.
     scale : ndarray of shape (d,) or None
         What each column is then divided by, with ``scale=True``.
+    column_weights : ndarray of shape (d,) or None
+        Each column is then multiplied by the square root of its weight.
     whiten : bool
         Whether scores are scaled to unit variance.
     n_rows : int
-        The number of rows fitted. One in which nothing was known does not count.
+        The number of rows fitted. One without weight, or in which nothing was known, is left out.
     column_names : tuple of str or None
         The labels of a DataFrame's columns.
     error : float
@@ -75,6 +78,7 @@ class PCAResult(Result):
     converged: bool
     method: str
     passes: int
+    column_weights: Array | None = None
     # Only with ``missing="fit"``.
     _gap_model: FactorModel | None = None
 
@@ -95,6 +99,11 @@ class PCAResult(Result):
         deviations: Array = self.singular_values / max(self.n_rows - 1, 1) ** 0.5
         return deviations
 
+    @property
+    def _spread(self) -> Array | None:
+        """What each centred column is divided by, with its weight."""
+        return weighted_spread(self.scale, self.column_weights, self.mean.dtype)
+
     def transform(self, X: Matrix, *, progress: bool = False) -> Rows:
         """The scores of `X`, of shape (m, k), or (k,) for one row. Sparse data stays sparse.
 
@@ -111,7 +120,7 @@ class PCAResult(Result):
 
     def _scores(self, X: Operand, whiten: bool) -> Rows:
         """Those of checked rows. An estimator has its own `whiten`, which may change."""
-        Vh, spread = self.components, self.scale
+        Vh, spread = self.components, self._spread
         whitening = self._whitening() if whiten else None
         if is_sparse_query(X):  # Such rows lack nothing; `_completed` only refuses their NaN.
             Z, centre = self._completed(X), self._current_mean_scores()
@@ -131,17 +140,15 @@ class PCAResult(Result):
         Polars or Arrow table or an xarray array keeps its kind and labels, and a Dask array gives
         a Dask array. Anything else gives a NumPy array.
         """
-        operand, mean, scale = self._checked(X, "X", allow_missing=True), self.mean, self.scale
+        operand, mean, scale = self._checked(X, "X", allow_missing=True), self.mean, self._spread
         completion = Completion(self._gap_model or self._implied_model())
-        origin = np.nan_to_num(mean)
+        origin, unit = np.nan_to_num(mean), 1 if scale is None else scale
 
         def fill(block: Block, start: int, out: Array) -> None:
             out[...] = blocks.to_dense(block)
             if (is_missing := find_missing(block, "X")) is not None:
-                unit = 1 if scale is None else scale
-                np.copyto(
-                    out, completion((out - origin) / unit, start) * unit + mean, where=is_missing
-                )
+                completed = completion((out - origin) / unit, start)
+                np.copyto(out, completed * finite_spread(scale) + mean, where=is_missing)
 
         with show_progress(progress, "fill"):
             return labelled_like(X, _like(X, operand.map_rows(fill, len(mean), operand.dtype)))
@@ -154,7 +161,11 @@ class PCAResult(Result):
                 f"Z has {scores.shape[1]} columns, but there are {self.rank} components; "
                 "pass scores from transform."
             )
-        basis = self.components if self.scale is None else self.components * self.scale
+        basis = (
+            self.components
+            if (spread := self._spread) is None
+            else self.components * finite_spread(spread)
+        )
         if self.whiten:
             basis = basis * self._deviations[:, None]
         dtype, mean = np.result_type(scores.dtype, basis.dtype), self.mean
@@ -172,7 +183,7 @@ class PCAResult(Result):
         return mean if mean.any() else None
 
     def _standardized(self, X: Operand) -> Operand:
-        return standardized(X, self._origin(), self.scale)
+        return standardized(X, self._origin(), self._spread)
 
     def _completed(self, X: Operand) -> Operand:
         return X if self._gap_model is None else X.mapped(Completion(self._gap_model))
@@ -197,15 +208,15 @@ class PCAResult(Result):
     @functools.cached_property
     def _varies(self) -> Array:
         # Data far from the origin was rounded at that size, which leaves a false variance.
-        offsets = np.abs(np.nan_to_num(self.mean) / (1 if self.scale is None else self.scale))
+        offsets = np.abs(np.nan_to_num(self.mean) / (1 if self._spread is None else self._spread))
         return above_rounding(self._deviations, self.components, offsets)
 
     @functools.cached_property
     def _mean_scores(self) -> MeanScores:
-        return MeanScores.of(self.components, self.mean, self.scale)
+        return MeanScores.of(self.components, self.mean, self._spread)
 
     def _current_mean_scores(self) -> Array:
-        if not self._mean_scores.is_of(self.components, self.mean, self.scale):
+        if not self._mean_scores.is_of(self.components, self.mean, self._spread):
             vars(self).pop("_mean_scores", None)
         return self._mean_scores.scores
 

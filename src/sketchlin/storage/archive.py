@@ -17,7 +17,7 @@ from sketchlin._linalg.types import Array, DType
 from sketchlin.storage.drafts import replacing
 
 FORMAT = "sketchlin"
-VERSION = 2
+VERSION = 3
 
 _HEADER = "header"
 # What zipfile, json and NumPy raise on bytes they cannot parse, and constructors on bad values.

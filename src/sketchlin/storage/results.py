@@ -84,6 +84,7 @@ _PCA = Schema(
         "n_rows": COUNT,
         "column_names": optional(Many(TEXT, "d")),
         "error_bound": optional(NUMBER),
+        "column_weights": since(3, Dense("d", REAL, finite=True)),
         "gap_model": since(2, Record(_GAP_MODEL)),
         **_REPORT,
     },

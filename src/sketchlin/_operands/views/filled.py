@@ -54,8 +54,8 @@ class Pattern:
         return self.known == int(self.rows.sum()) * int(self.columns.sum())
 
 
-def find_pattern(operand: Operand, name: str) -> Pattern | None:
-    """One cheap pass; None if nothing is missing."""
+def find_pattern(operand: Operand, name: str, row_weights: Array | None = None) -> Pattern | None:
+    """One cheap pass; None if nothing is missing. A row without weight counts as empty."""
     n, d = operand.shape
     if operand.residence == "operator":
         return None
@@ -63,8 +63,10 @@ def find_pattern(operand: Operand, name: str) -> Pattern | None:
         operand.sum_blocks(lambda block, _: find_missing(block, name))
         return None
 
-    def term(block: Block, _: int) -> tuple[list[Array], Array, int]:
+    def term(block: Block, start: int) -> tuple[list[Array], Array, int]:
         is_missing = np.isnan(to_dense(block))
+        if row_weights is not None:
+            is_missing[row_weights[start : start + len(is_missing)] == 0] = True
         count = int(np.count_nonzero(is_missing))
         return [~is_missing.all(axis=1)], ~is_missing.all(axis=0), count
 

@@ -14,6 +14,7 @@ from sketchlin._operands.row_source import own_threads
 from sketchlin._operands.views.affine import standardized
 from sketchlin._operands.views.filled import Census, Pattern, filled, known_spreads, take_census
 from sketchlin._operands.views.restricted import restricted
+from sketchlin._operands.weights import Weights, finite_spread, weighted_spread
 from sketchlin._plan.accuracy import FLOOR, RankRule
 from sketchlin._plan.options import Options, check_rank_fits
 from sketchlin._runtime.checks import warn_not_converged
@@ -44,18 +45,37 @@ def decompose_incomplete(
     *,
     center: bool,
     scale: bool,
+    weights: Weights,
 ) -> tuple[Decomposition, FactorModel | None]:
     """The decomposition, and the model if one was needed. An empty column has a mean of NaN."""
     check_rank_fits(rule, source.shape, options)
     A, kept = restricted(source, pattern.rows, pattern.columns), pattern.columns
-    reachable = replace(rule, rank=min(rule.rank, *A.shape))
+    reachable, weights = (
+        replace(rule, rank=min(rule.rank, *A.shape)),
+        weights.at(pattern.rows, kept),
+    )
     if pattern.is_rectangle:
         found = decompose(
-            A, "X", reachable, options, rng, center=center, scale=scale, with_left=False
+            A,
+            "X",
+            reachable,
+            options,
+            rng,
+            center=center,
+            scale=scale,
+            weights=weights,
+            with_left=False,
         )
         return _with_empty_columns(_with_rank(found, rule.rank), kept), None
+    if weights.rows is not None and np.ptp(weights.rows):
+        raise ValueError(
+            "X has gaps outside its empty rows and columns, and the model that fills those cannot "
+            'take unequal row weights; weight the table from pca(X, rank, missing="fit").fill(X).'
+        )
     labels = np.array(source.column_names or range(len(kept)), object)[kept].tolist()
-    found, model = _fit_and_decompose(A, labels, reachable, options, rng, center, scale)
+    found, model = _fit_and_decompose(
+        A, labels, reachable, options, rng, center, scale, weights.columns
+    )
     model = FactorModel(
         _spread_out(model.loadings, kept, 0),
         _spread_out(model.posterior_variances, kept, 0),
@@ -73,12 +93,14 @@ def _fit_and_decompose(
     rng: Seed,
     center: bool,
     scale: bool,
+    column_weights: Array | None,
 ) -> tuple[Decomposition, FactorModel]:
     """Every row and column of `source` has a known entry."""
     census = take_census(source, "X")
     generator = as_generator(rng)
     mean = census.mean if center else None
-    spread = known_spreads(source, census, center=center) if scale else None
+    deviations = known_spreads(source, census, center=center) if scale else None
+    spread = weighted_spread(deviations, column_weights, source.dtype)
     # Centred rows span one direction fewer, and one must be left over to measure the noise in.
     independent_rows = census.rows - 1 if center else census.rows
     most = max(1, min(independent_rows, source.shape[1]) - 1)
@@ -91,8 +113,10 @@ def _fit_and_decompose(
             fit = rounds.fitted(source, census, spread, Fit(model, mean), wanted, tol)
         rows = standardized(source, fit.mean, spread)
         scores, right = _factors(rows, fit.model)
-        table = filled(rows, scores, right)
-        found = decompose(table, "X", rule, options, generator, with_left=False)
+        right *= finite_spread(weighted_spread(None, column_weights, source.dtype))
+        table = filled(standardized(source, fit.mean, deviations), scores, right)
+        weights = Weights(columns=column_weights)
+        found = decompose(table, "X", rule, options, generator, weights=weights, with_left=False)
         if len(found.s) <= wanted or rank == most:
             break
         wanted = min(len(found.s), 2 * wanted)
@@ -105,7 +129,7 @@ def _fit_and_decompose(
     if warning and options.tol is not None:
         warn_not_converged(warning)
     converged = found.converged and not warning
-    return replace(found, converged=converged, mean=fit.mean, spread=spread), fit.model
+    return replace(found, converged=converged, mean=fit.mean, spread=deviations), fit.model
 
 
 def _initial_model(

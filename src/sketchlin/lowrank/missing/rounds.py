@@ -23,6 +23,7 @@ from sketchlin._operands import Operand
 from sketchlin._operands.row_source import BLOCK_ENTRIES, add_terms
 from sketchlin._operands.views.affine import standardized
 from sketchlin._operands.views.filled import Census
+from sketchlin._operands.weights import finite_spread
 from sketchlin.lowrank.missing.model import FactorModel, Scorer, least_noise
 from sketchlin.lowrank.missing.systems import Systems, outer_products, packed_diagonal, unpacked
 
@@ -84,7 +85,7 @@ def fitted(
         changes.append(float(relative.max(initial=0)))
         converged = not _is_growing(fit.model, model) and _has_converged(changes, tol)
 
-        shift = shift * model.unit * (1 if scale is None else scale)
+        shift = shift * model.unit * finite_spread(scale)
         mean = None if fit.mean is None else fit.mean + shift
         extrapolated, streak = _with_momentum(model, fit.model, extrapolated, streak)
         fit = Fit(model, mean, converged)

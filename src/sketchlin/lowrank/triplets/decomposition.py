@@ -10,6 +10,7 @@ from sketchlin._linalg.small import adjoint, conjugate, sign_factors
 from sketchlin._linalg.types import Array, Rows, Seed
 from sketchlin._operands import Operand, as_operand, forms
 from sketchlin._operands.standardization import Standardization
+from sketchlin._operands.weights import UNWEIGHTED, Weights
 from sketchlin._plan.accuracy import RankRule, rounding_share
 from sketchlin._plan.options import Options, check_rank_fits, meets_tol
 from sketchlin._plan.request import Request
@@ -24,6 +25,7 @@ from sketchlin._runtime.checks import check_fits_in_memory, warn_not_converged
 from sketchlin.lowrank.tail import is_resolved
 from sketchlin.lowrank.triplets.attempts import by_lapack, solve
 from sketchlin.lowrank.triplets.factors import Factors
+from sketchlin.lowrank.triplets.light_columns import with_light_columns
 from sketchlin.lowrank.triplets.small_values import near_the_floor
 from sketchlin.lowrank.triplets.textbook import textbook_svd
 
@@ -40,7 +42,7 @@ class Decomposition:
     error: float
     converged: bool
     method: str
-    #: What was subtracted from each column first, and what it was divided by, if anything.
+    #: What was subtracted from each column first, and what `scale` divided it by, if anything.
     mean: Array | None
     spread: Array | None
 
@@ -54,12 +56,14 @@ def decompose(
     *,
     center: bool = False,
     scale: bool = False,
+    weights: Weights = UNWEIGHTED,
     with_left: bool = True,
 ) -> Decomposition:
     check_rank_fits(rule, A.shape, options)
     if _is_direct(A, rule, options):
-        matrix = Standardization(A, name, center=center, scale=scale)
-        return _in_input_terms(_directly(matrix, rule, with_left), matrix, options)
+        matrix = Standardization(A, name, center=center, scale=scale, weights=weights)
+        factors = with_light_columns(_directly(matrix, rule, with_left), matrix)
+        return _in_input_terms(factors, matrix, options)
     remedy = "ask for a smaller rank"
     check_fits_in_memory("The factors", (A.shape[1], rule.rank), A.dtype, remedy)
     if with_left:
@@ -68,7 +72,7 @@ def decompose(
     if is_better_loaded(request.problem(A, rule), options):
         check_fits_in_memory(name, A.shape, A.dtype, "use method='krylov'")
         A = as_operand(forms.loaded(A), name)
-    matrix = Standardization(A, name, center=center, scale=scale)
+    matrix = Standardization(A, name, center=center, scale=scale, weights=weights)
     found = _in_input_terms(_on_short_side(matrix, rule, request), matrix, options)
     if rule.tail_share and not _meets_error(found, rule.tail_share, A, options):
         return replace(found, converged=False)
@@ -97,14 +101,15 @@ def _on_short_side(matrix: Standardization, rule: RankRule, request: Request) ->
     """Decompose Aᴴ instead, if its Gram matrix is the smaller and A can be read by columns."""
     problem = request.problem(matrix.source, rule)
     if not (is_better_transposed(problem, request.options) and matrix.source.adjoint()):
-        return _to_rule(matrix, rule, request)
+        return with_light_columns(_to_rule(matrix, rule, request), matrix)
     problem = replace(problem, shape=problem.shape[::-1], with_left=True)
     check_fits(problem, plan(problem, request.options)[0])  # Before a pass for the means.
     Ah = matrix.operand.adjoint()
     assert Ah is not None
     transposed = Standardization(Ah, matrix.name, total=matrix.total)
     factors = _to_rule(transposed, rule, replace(request, with_left=True))
-    return _from_adjoint(factors, matrix.operand, request.with_left)
+    factors = _from_adjoint(factors, matrix.operand, request.with_left)
+    return with_light_columns(factors, matrix, was_transposed=True)
 
 
 def _from_adjoint(factors: Factors, A: Operand, with_left: bool) -> Factors:
@@ -157,7 +162,7 @@ def _in_input_terms(factors: Factors, matrix: Standardization, options: Options)
     error = math.sqrt(max(factors.tail, 0.0) / total)
     converged = not swallowed and meets_tol(factors.converged, factors.method, options, dtype)
     report = error, converged, factors.method
-    return Decomposition(U, s, Vh, values**2 / total, *report, matrix.mean, matrix.spread)
+    return Decomposition(U, s, Vh, values**2 / total, *report, matrix.mean, matrix.deviations)
 
 
 def _meets_error(found: Decomposition, tail_share: float, A: Operand, options: Options) -> bool:

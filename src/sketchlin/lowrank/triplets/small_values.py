@@ -9,6 +9,7 @@ from sketchlin._linalg.types import Array, DType, epsilon
 from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.standardization import Standardization
 from sketchlin._operands.views.affine import Affine
+from sketchlin._operands.weights import roots
 from sketchlin._plan.accuracy import PROMISED_FLOOR, ZERO
 from sketchlin.lowrank.last_look import typical_column_norm, typical_row_norm, warn_swallowed
 from sketchlin.lowrank.triplets.factors import Factors
@@ -30,7 +31,7 @@ def near_the_floor(factors: Factors, matrix: Standardization) -> tuple[Array, in
         return values, 0
     floor_of_entries = ZERO * epsilon(source.dtype) * s[0]
     # Not centred, as that leaves a constant column at the size of its rounding.
-    view = Affine(spread=matrix.spread, scale=factors.scale)
+    view = Affine(spread=matrix.spread, row_factors=roots(matrix.weights.rows), scale=factors.scale)
     if matrix.head is not None:  # Expensive passes are spent only if these rows are suspect.
         typical = min(_typical_norms(view.of(as_operand(matrix.head)), source.shape[0]))
         if max(floor, floor_of_entries) < _GRADED * typical < math.inf:
