@@ -44,10 +44,10 @@ def test_one_bar_counts_down_to_tol(name, draw_every, capsys):
     assert "within tol=" in shown.split("\r")[-1]
 
 
-def test_a_pass_does_not_start_the_bar_again(draw_every, capsys):
+def test_a_long_iteration_is_not_drawn_at_every_pass(draw_every, capsys):
     draw_every(1000)
     assert ITERATIONS["svd"](rng=0, progress=True).passes > 10
-    assert capsys.readouterr().err.count("\r") == 3  # When it opens, has a length, and closes.
+    assert capsys.readouterr().err.count("\r") == 6  # It opens, shows four passes, and closes.
 
 
 def test_a_call_without_tol_names_none(capsys):

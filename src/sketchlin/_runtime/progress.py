@@ -15,6 +15,8 @@ from sketchlin._runtime.threads import ProcessLocks
 
 _FIRST_PROCESS = os.getpid()
 _locks = ProcessLocks()
+# These are drawn however short they are. Drawing all of a long iteration would flood a log.
+_FIRST_PASSES = 4
 
 
 class _Bar:
@@ -42,9 +44,11 @@ class _Bar:
         if n_rows != display.total:
             display.total = display.initial = 0
             display.reset(total=n_rows)
-        else:  # A reset would restart the clock, and draw however soon after the last one.
+        else:  # A reset would restart the clock.
             display.initial -= display.n
             display.update(-display.n)
+            if self.passes <= _FIRST_PASSES:
+                display.refresh()
 
     def advance(self, rows: int) -> None:
         with self.lock:
