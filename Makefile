@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := -m pip --disable-pip-version-check --quiet install --no-compile
 # One release, so that pip takes a CPU build of it where one is offered; see docs/containers.md.
 TORCH ?= torch==2.13.0
-WORKERS := --numprocesses auto --maxprocesses 4
+WORKERS := --numprocesses auto --maxprocesses 4 --dist worksteal
 # A Python 3.14 that runs, or else the one that micromamba is to install.
 NEWEST ?= $(shell python3.14 -c '' 2>/dev/null && echo python3.14 || echo .venv-python3.14/bin/python3.14)
 unexport PYTHONDONTWRITEBYTECODE

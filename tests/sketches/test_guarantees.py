@@ -16,8 +16,6 @@ from tests.lowrank.checks import normal
 from tests.sketches.kinds import PROJECTIONS, SAMPLERS, SIZED, assert_certified, gram
 from tests.sketches.matrices import keys, matrices, uneven
 
-pytestmark = pytest.mark.usefixtures("one_blas_thread")
-
 FAILURE = 1e-7
 
 

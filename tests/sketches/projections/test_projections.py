@@ -16,8 +16,6 @@ from sketchlin.sketches.projections import products, sections
 from tests.lowrank.checks import CONTAINERS, normal
 from tests.sketches.kinds import PROJECTIONS, STREAMING_PROJECTIONS, assert_close
 
-pytestmark = pytest.mark.usefixtures("one_blas_thread")
-
 
 def written_out(sketch, n):
     return sketch.project(scipy.sparse.eye_array(n)).T

@@ -10,8 +10,6 @@ import sketchlin as sl
 from tests.lowrank.checks import normal, with_values
 from tests.sketches.matrices import matrices, uneven
 
-pytestmark = pytest.mark.usefixtures("one_blas_thread")
-
 SKETCHES = ["sparse", "hadamard", "gaussian"]
 
 
