@@ -18,8 +18,9 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import Block, Operand, forms
 from sketchlin._operands.row_source import BLOCK_ENTRIES
-from sketchlin._operands.views.affine import standardized
+from sketchlin._operands.views.affine import Affine
 from sketchlin._operands.views.filled import find_missing
+from sketchlin._operands.weights import roots
 from sketchlin._plan.accuracy import PROMISED_FLOOR, TIGHTEST_TOL
 from sketchlin._runtime.checks import check_finite, check_fits_in_memory
 from sketchlin.lowrank.missing.model import FactorModel, Scorer
@@ -132,12 +133,16 @@ class ProbabilisticPCA:
         return bool(weakest <= floor)
 
 
-def likeliest_rank(result: PCAResult) -> int:
+def likeliest_rank(result: PCAResult, weights: Array | None = None) -> int:
     """The rank, below the number of features, with the most evidence by Laplace's method.
 
     `result` has every component. The model needs σ > 0, so a deficient rank is the answer.
     """
-    n, d = result.n_rows, result.rank
+    # Unequal weights tell as much as fewer equal ones would: Kish's effective sample size.
+    n, d = (
+        result.n_rows if weights is None else weights.sum() ** 2 / (weights @ weights),
+        result.rank,
+    )
     deviations = _deviations(result).astype(result.mean.dtype)
     resolved = int(above_rounding(deviations, result.components, np.abs(result.mean)).sum())
     if resolved < d or d == 1:
@@ -166,7 +171,7 @@ def likeliest_rank(result: PCAResult) -> int:
     return int(ranks[evidence.argmax()])
 
 
-def resolved_error(result: PCAResult, samples: Operand) -> float:
+def resolved_error(result: PCAResult, samples: Operand, weights: Array | None = None) -> float:
     """`result.error`, or where that is tiny, an estimate of the least error of this rank."""
     total, (n, d) = _total_deviation(result), samples.shape
     if not (0 < result.error <= _LEAST_SURE_ERROR and total and result.rank < min(n, d)):
@@ -174,14 +179,14 @@ def resolved_error(result: PCAResult, samples: Operand) -> float:
     basis, probes = _orthonormal(result.components), as_generator(0).standard_normal((_PROBES, d))
     probes -= probes @ basis.T @ basis
     factor, k = np.concatenate([basis, probes]), result.rank
-    centred = standardized(samples, result.mean, None)
+    centred = Affine(result.mean, row_factors=roots(weights)).of(samples)
     gram = forms.sum_images(centred, factor, lambda images: blocks.gram(images / total))
     # Regress the probes' images on the scores: what those predict is due to the error in V.
     lengths = np.sqrt(np.diagonal(gram)[:k], where=np.diagonal(gram)[:k] > 0, out=np.ones(k))
     cross = gram[:k, k:] / lengths[:, None]
-    weights = np.linalg.lstsq(gram[:k, :k] / lengths / lengths[:, None], cross)[0]
-    left = np.trace(gram[k:, k:]) * (1 - PROMISED_FLOOR * _DOUBLE_EPS) - np.vdot(cross, weights)
-    return min(result.error, math.sqrt(max(left, 0) / _PROBES / max(n - 1, 1)))
+    slopes = np.linalg.lstsq(gram[:k, :k] / lengths / lengths[:, None], cross)[0]
+    left = np.trace(gram[k:, k:]) * (1 - PROMISED_FLOOR * _DOUBLE_EPS) - np.vdot(cross, slopes)
+    return min(result.error, math.sqrt(max(left, 0) / _PROBES / max(result.n_rows - 1, 1)))
 
 
 def _deviations(result: PCAResult) -> Array:

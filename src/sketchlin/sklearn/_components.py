@@ -9,6 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand
+from sketchlin._operands.alignment import aligned_weights
+from sketchlin._operands.layout import Grid
 from sketchlin._operands.views.filled import find_missing
 from sketchlin._runtime.checks import check_flag, check_integer, check_real
 from sketchlin.lowrank.pca_result import PCAResult
@@ -168,9 +170,17 @@ class CentredComponents(Components):
         self._check_entries(samples)
         return np.full(samples.shape[0], -np.inf, np.result_type(samples.dtype, result.mean.dtype))
 
-    def score(self, X: Matrix, y: object = None) -> float:
-        """The mean of `score_samples`."""
-        return float(self.score_samples(X).mean(dtype=np.float64))
+    def score(self, X: Matrix, y: object = None, sample_weight: Matrix | None = None) -> float:
+        """The mean of `score_samples`, with these weights."""
+        scores = self.score_samples(X).astype(np.float64)
+        if (weights := sample_weights(sample_weight, len(scores))) is None:
+            return float(scores.mean())
+        return float(np.average(scores[weights > 0], weights=weights[weights > 0]))
+
+
+def sample_weights(given: Matrix | None, count: int) -> Array | None:
+    given = np.full(count, given) if isinstance(given, numbers.Real) else given
+    return aligned_weights(given, "sample_weight", Grid.unlabelled(count))
 
 
 def signed(result: PCAResult) -> PCAResult:

@@ -10,8 +10,10 @@ from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand
 from sketchlin._operands.moments import column_moments
 from sketchlin._operands.views.filled import find_pattern
+from sketchlin._operands.weights import normalized
 from sketchlin._runtime.checks import check_integer
 from sketchlin.lowrank.missing.option import fits_missing, offering_fit
+from sketchlin.lowrank.null_components import with_null_components
 from sketchlin.lowrank.pca import pca
 from sketchlin.lowrank.probabilistic_pca import likeliest_rank, resolved_error
 from sketchlin.sklearn._components import (
@@ -19,6 +21,7 @@ from sketchlin.sklearn._components import (
     Components,
     leading,
     rank_or_variance,
+    sample_weights,
     signed,
 )
 from sketchlin.sklearn._input import at_most_samples
@@ -104,10 +107,14 @@ class PCA(CentredComponents):
     def _takes_missing(self) -> bool:
         return isinstance(self.missing, str) and self.missing == "fit"
 
-    def fit(self, X: Matrix, y: object = None) -> Self:
-        """Find the components of `X`, of shape (n_samples, n_features)."""
+    def fit(self, X: Matrix, y: object = None, sample_weight: Matrix | None = None) -> Self:
+        """Find the components of `X`, of shape (n_samples, n_features).
+
+        `sample_weight` goes by position, and acts as `row_weights` in `sketchlin.pca`.
+        """
         takes_missing = fits_missing(self.missing)
         with offering_fit(not takes_missing), self._fitting(X) as samples:
+            weights = normalized(given := sample_weights(sample_weight, samples.shape[0]))
             has_missing = takes_missing and find_pattern(samples, "X") is not None
             solver = Solver.of(self.__dict__, "svd_solver", "iterated_power")
             is_mle, (n, d) = self.n_components == "mle", samples.shape
@@ -123,18 +130,28 @@ class PCA(CentredComponents):
                 )
             wanted = None if is_mle else self.n_components
             rank, variance = rank_or_variance(wanted, min(n, d), least=0)
+            count = _count_of_all(n, d, given) if self.n_components is None else None
+            rank = min(count, n) if count else rank
             if variance:  # The share must be exceeded, whichever way a tie is rounded.
                 variance = min(variance + 16 * math.ulp(1.0), 1.0)
             found = 1 if rank == 0 else rank
             options = solver.options(samples, found, has_missing=has_missing)
-            options["missing"] = self.missing
-            result = signed(pca(samples, found, variance=variance, whiten=self.whiten, **options))
-            result = leading(result, likeliest_rank(result)) if is_mle else result
-            self._resolved_error = None if has_missing else resolved_error(result, samples)
+            options |= {"missing": self.missing, "row_weights": weights}
+            result = pca(samples, found, variance=variance, whiten=self.whiten, **options)
+            result = signed(
+                with_null_components(result, count) if count and not has_missing else result
+            )
+            result = leading(result, likeliest_rank(result, weights)) if is_mle else result
+            self._resolved_error = None if has_missing else resolved_error(result, samples, weights)
             self._first_component = result if rank == 0 else None
             self._result = leading(result, 0) if rank == 0 else result
             self.n_samples_: int = samples.shape[0]
         return self
+
+
+def _count_of_all(n: int, d: int, weights: Array | None) -> int:
+    """To scikit-learn, weights that are whole numbers stand for repeated rows."""
+    return int(min(n if weights is None or (weights % 1).any() else weights.sum(), d))
 
 
 class TruncatedSVD(Components):
