@@ -150,3 +150,13 @@ def test_the_diagonal_costs_few_entries_a_point(rng):
     diagonal = sl.KernelMatrix(X, kernel)._as_operand().diagonal()
     np.testing.assert_allclose(diagonal, (X**2).sum(axis=1))
     assert sum(entries) < 50 * len(X)
+
+
+@pytest.mark.parametrize("remote", [np.s_[:, 0], np.s_[:2], np.s_[::2, 0]])
+def test_wide_sparse_points_far_from_the_origin(rng, remote):
+    X = rng.poisson(0.2, (30, 100)).astype(float)
+    X[remote] += 1.7e9
+    exact = np.exp(-0.02 * ((X[:, None] - X) ** 2).sum(axis=2))
+    result = sl.nystrom(sl.KernelMatrix(scipy.sparse.csr_array(X), gamma=0.02), 30, rng=0)
+    np.testing.assert_allclose(result.factor @ result.factor.T, exact, atol=1e-6)
+    np.testing.assert_allclose(result.transform(X), result.factor, atol=1e-6)

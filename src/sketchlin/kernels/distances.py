@@ -34,7 +34,7 @@ class NegativeSquaredDistances:
     """``-‖x - y‖² / length²`` for each row x of a block and each of the `points` y.
 
     It is one matrix product, 2x·y − ‖x‖² − ‖y‖², which cancels where x and y are both far from the
-    origin. So dense points are centred; single precision serves only if its error is within
+    origin. So the points are centred; single precision serves only if its error is within
     `tolerance`; and points too remote even for double precision are subtracted directly.
     """
 
@@ -44,11 +44,9 @@ class NegativeSquaredDistances:
         self.points = _dense_if_narrow(points)
         self.dtype = _DOUBLE
         if not isinstance(self.points, np.ndarray):
-            self.uncentred = _UncentredDistances(self.points, length)
+            self.sparse = _SparseDistances(self.points, length, tolerance)
             return
-        # A median, so that an outlier cannot drag the centre away from all the other points.
-        few = np.sort(self.points[:: -(-len(self.points) // _CENTRE_SAMPLE)], axis=0)
-        self.centre = few[len(few) // 2].astype(_DOUBLE)
+        self.centre = _centre(self.points)
         augmented = self._augmented(self.points)
         squares = augmented[:, -2].copy()
         self.remote = np.flatnonzero(squares * epsilon(_DOUBLE) > tolerance)
@@ -63,7 +61,7 @@ class NegativeSquaredDistances:
         block = _dense_if_narrow(block)
         if not isinstance(self.points, np.ndarray):
             check_finite(block, self.name)
-            return self.uncentred(block)
+            return self.sparse(block)
         if not isinstance(block, np.ndarray):
             step = max(1, _MOST_DENSE_ENTRIES // block.shape[1])
             starts = range(0, block.shape[0], step)
@@ -93,27 +91,52 @@ class NegativeSquaredDistances:
         return augmented
 
 
-class _UncentredDistances:
-    """The same for sparse points, which centring would fill in."""
+def _centre(points: Block) -> Array:
+    """A median, so that an outlier cannot drag the centre away from all the other points."""
+    few = np.sort(to_dense(points[:: -(-points.shape[0] // _CENTRE_SAMPLE)]), axis=0)
+    centre: Array = few[len(few) // 2].astype(_DOUBLE)
+    return centre
 
-    def __init__(self, points: Block, length: float) -> None:
-        self.length = length
-        scaled = self._scaled(points)
-        self.squares = row_squares(scaled)
-        self.products = InnerProducts(2 * scaled)
+
+# A squared distance under this share of ‖y‖² has lost too many digits to cancellation.
+_CANCELLED = 1e-3
+
+
+class _SparseDistances:
+    """The same for sparse points. Their median is zero except in columns that are mostly filled."""
+
+    def __init__(self, points: Block, length: float, tolerance: float) -> None:
+        self.length, self.centre = length, None
+        self.points, most = self._scaled(points), tolerance / epsilon(_DOUBLE)
+        if row_squares(self.points).max() > most:
+            filled = np.flatnonzero(2 * np.bincount(points.indices) >= points.shape[0])
+            self.centre = np.zeros((1, points.shape[1]))
+            self.centre[0, filled] = _centre(points[:, filled])
+            self.points = self._scaled(points)
+        self.squares = row_squares(self.points)
+        self.remote = np.flatnonzero(self.squares > most)
+        self.products = InnerProducts(2 * self.points)
 
     def __call__(self, block: Block) -> Array:
         scaled = self._scaled(block)
         values = self.products(scaled)
         values -= self.squares
         values -= row_squares(scaled)[:, None]
+        for j in self.remote:
+            if len(near := np.flatnonzero(-values[:, j] < _CANCELLED * self.squares[j])):
+                values[near, j] = -row_squares(scaled[near] - self.points[np.full(len(near), j)])
         return values
 
     def _scaled(self, block: Block) -> Block:
-        if not isinstance(block, np.ndarray):
-            return with_data(block, self._scaled(block.data))
+        if self.centre is not None:
+            block = block - scipy.sparse.csr_array(self.centre)[np.zeros(block.shape[0], int)]
+        if isinstance(block, np.ndarray):
+            return self._in_lengths(block)
+        return with_data(block, self._in_lengths(block.data))
+
+    def _in_lengths(self, entries: Array) -> Array:
         with np.errstate(over="ignore"):
-            scaled = cast(block, _DOUBLE) / self.length
+            scaled: Array = cast(entries, _DOUBLE) / self.length
         return np.clip(scaled, -_FARTHEST[_DOUBLE], _FARTHEST[_DOUBLE], out=scaled)
 
 
