@@ -91,3 +91,12 @@ def test_leverage_with_a_repeated_column_and_a_zero_row(rng, dtype):
         assert sl.leverage_scores(X).sum() == pytest.approx(3, rel=1e-5)
     assert sl.leverage_scores(A)[7] == 0 and not sl.leverage_scores(0 * A).any()
     assert 7 not in sl.LeverageSampler(50).fit(A).indices
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
+@pytest.mark.parametrize("background", [0, 1e-6])
+def test_a_sketch_that_loses_a_direction_gives_way_to_exact_scores(rng, seed, background, dtype):
+    """With one entry a column, the sketch adds up some of the rows that matter."""
+    A = (np.eye(1000, 60) + background * rng.standard_normal((1000, 60))).astype(dtype)
+    scores = sl.leverage_scores(A, sketch=sl.SparseProjection(130, nonzeros=1, rng=seed))
+    np.testing.assert_allclose(scores, np.arange(1000) < 60, atol=1e-5)

@@ -13,6 +13,7 @@ from sketchlin._krylov.power import power_iteration
 from sketchlin._linalg import blocks
 from sketchlin._linalg.rounding import ROUNDINGS, rounding_floor
 from sketchlin._linalg.scaling import Scale, is_moderate
+from sketchlin._linalg.seeds import as_generator, gaussian
 from sketchlin._linalg.small import adjoint, descending_eigh, r_factor, thin_svd
 from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._operands import Block, Operand, forms
@@ -87,13 +88,15 @@ def sketched_scorer(operand: Operand, rank: int | None, projection: Projection) 
             f"pass one of size at least {least}, and preferably {sketch_size(d, rank)}."
         )
     _check_fits(f"Leverage scores from a sketch of size {size:,}", size, d)
-    scaled = measured(operand, "A")
+    given, scaled = operand, measured(operand, "A")
     operand = scaled.operand
     B = products.shorten_columns_in_double(projection._random_matrix(n), operand)
     if rank is not None:
         Wh = _leading_basis(operand, B, rank)
         return _Whitened(Wh, scaled.scale, len(Wh))
     values, Vh, units = _svd_of_r(r_factor(B), equilibrate=True)
+    if _has_lost_a_direction(operand, values, Vh / units, size):
+        return exact_scorer(given, None)
     kept = _above_rounding(values, Vh, None, operand)
     count = len(kept)
     # The inverse of a Gaussian sketch's Gram matrix is too large by size / (size − rank − 1).
@@ -101,6 +104,20 @@ def sketched_scorer(operand: Operand, rank: int | None, projection: Projection) 
     if count > 2 * _ESTIMATE_WIDTH:
         Wh = GaussianProjection(_ESTIMATE_WIDTH, rng=projection._stream.key).fit(Wh).matrix
     return _Whitened(Wh, scaled.scale, count)
+
+
+# A sound sketch exceeds this growth with a chance under 1e-7, and a false alarm costs only time.
+_PROBES, _MOST_GROWTH = 4, 10
+
+
+def _has_lost_a_direction(operand: Operand, values: Array, Vh: Array, size: int) -> bool:
+    """Whether A stretches random vectors far more than its sketch does, which whitens them."""
+    of_data = ROUNDINGS * epsilon(operand.dtype) * np.linalg.norm(values)
+    floor = max(of_data, epsilon(values.dtype) * max(operand.shape) * values[0]) or 1.0
+    probes = gaussian(as_generator(0), (_PROBES, len(values)), Vh.dtype)
+    stretched = forms.sum_images(operand, probes / np.maximum(values, floor) @ Vh, blocks.gram)
+    growth = np.trace(stretched).real / blocks.squared_norm(probes)
+    return bool(growth * (1 - len(values) / size) > _MOST_GROWTH)
 
 
 # Each step is a pass. Sampling needs the scores only to within a modest factor.
