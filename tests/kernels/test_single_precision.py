@@ -59,3 +59,9 @@ def test_components_that_rounding_hid_are_flagged_where_they_matter(rng, seed, d
         )
         found, exact = (a.factor @ (a.factor.T @ a.solve(y, shift=shift)) for a in (single, double))
         assert np.linalg.norm(found - exact) < 1e-2 * np.linalg.norm(y)
+
+
+def test_rounding_is_not_blamed_for_landmarks_that_repeat():
+    K = np.kron(np.eye(3), np.ones((2, 2))).astype("f4")
+    x = sl.nystrom(K, landmarks=[0, 1]).solve(np.ones(6), shift=50)
+    np.testing.assert_allclose(x, 1 / 52, rtol=0.05)

@@ -255,7 +255,9 @@ class NystromResult(Result):
         kernel, width = self._features.kernel, self._features.input_width
         hidden = 0.0
         if len(values) < min(self.factor.shape[1], kernel.most_rank(width) if kernel else width):
-            share = max(self.trace_error, epsilon(self.factor.dtype))
+            # Any more than rounding leaves on each diagonal entry is the fault of the landmarks.
+            most = self._order * noise_level(self.factor.shape[1], self.factor.dtype)
+            share = min(max(self.trace_error, epsilon(self.factor.dtype)), most)
             hidden = min(share * self._mean_diagonal * self._order, shift, *values[-1:])
         # Rounding errs alike in all n directions of x, and the eigenvalues magnify some of them.
         gain = epsilon(dtype) * float(np.linalg.norm(values)) / math.sqrt(len(x))
