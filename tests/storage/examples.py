@@ -132,7 +132,7 @@ def observe(thing):
         seen |= {f"result.{name}": value for name, value in observe(thing.result).items()}
     if hasattr(thing, "project"):
         seen["project"] = thing.project(np.resize(DATA, (1, 9000)))
-    if hasattr(thing, "transform"):
+    if hasattr(thing, "transform") and not isinstance(thing, sl.SVDResult):  # Newer than the files.
         of_matrix = isinstance(thing, sl.NystromResult) and thing._features.kernel is None
         new = abs(REST) if "precomputed" in repr(thing) and hasattr(thing, "embedding") else REST
         seen["transform"] = thing.transform(REST @ FIRST.T if of_matrix else new)

@@ -41,8 +41,10 @@ class Grid:
     def unlabelled(cls, *shape: int) -> "Grid":
         return cls(shape, (Axis(),) * len(shape))
 
-    def part(self, index: Any, name: str) -> tuple[Array, "Grid"]:
+    def part(self, index: Any, name: str) -> tuple[Array | slice, "Grid"]:
         """The flat positions that an index for each axis picks, and their grid."""
+        if index is None:
+            return slice(None), self
         keys = index if isinstance(index, tuple) else (index,)
         keys += (slice(None),) * (len(self.shape) - len(keys))
         try:
@@ -70,6 +72,17 @@ class Layout:
     #: An empty container of the kind that outputs take. With None they are NumPy's, or Dask's.
     like: Adapter | None
 
+    @property
+    def has_labels(self) -> bool:
+        return self.like is not None and self.like.module != "torch"
+
+    def transposed(self) -> "Layout":
+        return Layout(self.columns, self.rows, tuple(range(len(self.order))), self.like)
+
+    def with_columns_first(self) -> "Layout":
+        count, places = len(self.columns.axes), tuple(range(len(self.order)))
+        return replace(self, order=places[count:] + places[:count])
+
     def components(self, rank: int) -> Grid:
         """The axis that counts a result's components, under a name that nothing else has."""
         grids, name = (self.rows, self.columns), "component"
@@ -78,9 +91,20 @@ class Layout:
             name += "_"
         return Grid((rank,), (Axis(range(rank), name),))
 
+    def scores(self, rank: int) -> "Layout":
+        """That of the rows' scores."""
+        order = tuple(range(len(self.rows.axes) + 1))
+        return Layout(self.rows, self.components(rank), order, self.like)
+
     def wrap(self, values: Rows, *grids: Grid) -> Any:
         """`values`, which has an axis for each grid, in their shapes and with their labels."""
-        return self._labelled(values.reshape(_joined(*grids).shape), _joined(*grids))
+        grid = _joined(*grids)
+        return self._labelled(values.reshape(grid.shape), grid)
+
+    def unwrap(self, output: Any, *grids: Grid) -> Rows:
+        """The inverse of `wrap`."""
+        values = self.like.unwrap(output, *_joined(*grids).axes) if self.like else output
+        return values.reshape(tuple(grid.size for grid in grids))
 
     def fold(self, matrix: Rows) -> Any:
         """A matrix of these rows and columns, with the axes in the array's own order."""
@@ -89,8 +113,10 @@ class Layout:
         return self._labelled(array, replace(grid, axes=tuple(grid.axes[i] for i in back)))
 
     def _labelled(self, array: Rows, grid: Grid) -> Any:
-        if self.like is None or not array.ndim:
-            return array[()] if not array.ndim else array
+        if not array.ndim:
+            return array[()]
+        if self.like is None:
+            return array
         return self.like.annotate(self.like.wrap(array, *grid.axes), grid.coordinates)
 
     def with_grids(self, rows: Grid, columns: Grid) -> "Layout":
@@ -109,7 +135,13 @@ class Layout:
         operand, given = _unfold(data, _others(columns, len(axes)), columns, name, allow_missing)
         _check_same_grid(given.columns, self.columns, name)
         operand.column_names = None  # They are checked.
-        return operand, given
+        if given.rows.names == [None] * len(self.rows.axes):  # They take the earlier rows' names.
+            named = (
+                Axis(x.labels, name)
+                for x, name in zip(given.rows.axes, self.rows.names, strict=True)
+            )
+            given = replace(given, rows=Grid(given.rows.shape, tuple(named)))
+        return operand, given if self.like else replace(given, like=None)
 
     def _places_of_columns(self, given: list[Hashable], name: str) -> Places:
         """By name if the names are shared; else where they were, or at the same end."""
@@ -154,7 +186,7 @@ def unfold(
     names = [axis.name for axis in adapter_of(data).axes()]
     if samples is None or len(names) < 2:
         operand = as_operand(data, name, allow_missing=allow_missing)
-        return operand, _layout_of(data, (0,), (1,), operand)
+        return operand, layout_of(data, operand)
     rows = _places_of_samples(samples, names, name)
     operand, layout = _unfold(data, rows, _others(rows, len(names)), name, allow_missing)
     if not all(operand.shape):
@@ -168,10 +200,13 @@ def _unfold(
     data: Matrix, rows: Places, columns: Places, name: str, allow_missing: bool
 ) -> tuple[Operand, Layout]:
     operand = unfolded(data, rows, columns, name, allow_missing)
-    return operand, _layout_of(data, rows, columns, operand)
+    return operand, layout_of(data, operand, rows, columns)
 
 
-def _layout_of(data: Matrix, rows: Places, columns: Places, operand: Operand) -> Layout:
+def layout_of(
+    data: Matrix, operand: Operand, rows: Places = (0,), columns: Places = (1,)
+) -> Layout:
+    """Of `data`, which unfolds into `operand`."""
     adapter = adapter_of(data)
     axes, coordinates = adapter.axes(), adapter.coordinates()
 
@@ -200,7 +235,7 @@ def _places_of_samples(samples: Any, names: list[Hashable], name: str) -> Places
             f"samples={samples!r} does not fit the {count} axes of {name}; pass some of the "
             f"numbers 0 to {count - 1}{known}, each once, and leave an axis for the columns."
         )
-    return tuple(places)
+    return tuple(sorted(places))
 
 
 def _check_same_grid(given: Grid, known: Grid, name: str) -> None:

@@ -1,5 +1,6 @@
 """`pca`, and the same by the power method as a sketch."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -9,8 +10,8 @@ from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed, real_dtype
 from sketchlin._operands import Operand, as_operand, is_stream
 from sketchlin._operands.alignment import aligned_weights
-from sketchlin._operands.dispatch import adapter_of
-from sketchlin._operands.layout import Grid
+from sketchlin._operands.containers.adapter import count_axes
+from sketchlin._operands.layout import Layout, laid_out, layout_of
 from sketchlin._operands.views.filled import find_pattern
 from sketchlin._operands.weights import UNWEIGHTED, Weights, normalized
 from sketchlin._plan.options import check_options, check_rank_rule
@@ -30,6 +31,8 @@ def pca(
     rank: int | None = None,
     *,
     variance: float | None = None,
+    samples: int | str | Sequence[int | str] | None = None,
+    output: str = "numpy",
     center: bool = True,
     scale: bool = False,
     whiten: bool = False,
@@ -57,6 +60,12 @@ def pca(
         How many components to find, from 1 to min(n, d).
     variance : float, optional
         Instead of `rank`: find the fewest components that explain this share of the variance.
+    samples : int, str, or a sequence of them, optional
+        The axes of an array that count as rows, by number or by name, such as "time" of
+        (time, lat, lon). The others together are the columns, and components have their shape.
+    output : {"numpy", "input"}, default "numpy"
+        With "input", pandas, Polars, xarray and PyTorch get components, scores and reconstructions
+        in their own containers, with their labels, or on their device.
     center : bool, default True
         Subtract each column's mean.
     scale : bool, default False
@@ -97,7 +106,12 @@ def pca(
     center, scale, whiten = _check_flags(center, scale, whiten)
     rng, allow_missing = check_rng(rng), fits_missing(missing)
     is_weighted = row_weights is not None or column_weights is not None
-    if (allow_missing or is_weighted) and is_stream(X):
+    if samples is None and count_axes(X) > 2:
+        raise ValueError(
+            f"X has shape {tuple(X.shape)}, but a matrix has two axes; say which axes count as "
+            "rows, as with samples=0 or samples='time'."
+        )
+    if (allow_missing or is_weighted) and samples is None and is_stream(X):
         need = (
             'missing="fit" reads the data many times' if allow_missing else "weights need it whole"
         )
@@ -107,10 +121,12 @@ def pca(
     # An operand comes from within the library, through a call that may lack the option.
     is_offered = not (allow_missing or is_stream(X) or isinstance(X, Operand))
     with show_progress(progress, "pca", options.tol), offering_fit(is_offered):
-        if is_stream(X):
+        operand, layout = laid_out(X, "X", samples, output, allow_missing=allow_missing)
+        if is_stream(operand):
             return pca_of_stream(X, rule, options, center=center, scale=scale, whiten=whiten)
-        operand = as_operand(X, "X", allow_missing=allow_missing)
-        weights = _weights(X, operand, row_weights, column_weights) if is_weighted else UNWEIGHTED
+        weights = UNWEIGHTED
+        if is_weighted:
+            weights = _weights(layout or layout_of(X, operand), row_weights, column_weights)
         model, n_rows = None, weights.row_count(operand.shape[0])
         if allow_missing and (pattern := find_pattern(operand, "X", weights.rows)):
             found, model = decompose_incomplete(
@@ -130,17 +146,16 @@ def pca(
                 with_left=False,
             )
         result = _result(operand, found, n_rows, whiten, weights)
-    if not allow_missing:
-        return result
-    warn_of_unstored(operand)
-    return replace(result, _gap_model=model or result._implied_model())
+    if allow_missing:
+        warn_of_unstored(operand)
+        result = replace(result, _gap_model=model or result._implied_model())
+    return result._laid_out(layout)
 
 
-def _weights(X: Matrix, operand: Operand, rows: Matrix | None, columns: Matrix | None) -> Weights:
-    (n, d), adapter = operand.shape, adapter_of(X)
+def _weights(layout: Layout, rows: Matrix | None, columns: Matrix | None) -> Weights:
     return Weights(
-        normalized(aligned_weights(rows, "row_weights", Grid((n,), (adapter.rows(),)))),
-        aligned_weights(columns, "column_weights", Grid((d,), (adapter.columns(),))),
+        normalized(aligned_weights(rows, "row_weights", layout.rows)),
+        aligned_weights(columns, "column_weights", layout.columns),
     )
 
 

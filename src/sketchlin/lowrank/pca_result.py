@@ -1,8 +1,10 @@
 """Fitted principal components, and the maps to and from their scores."""
 
 import functools
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -11,14 +13,16 @@ from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, Matrix, Rows
 from sketchlin._operands import Block, Operand, as_operand
 from sketchlin._operands.columns import check_same_columns
+from sketchlin._operands.containers.adapter import Axis
 from sketchlin._operands.dispatch import is_one_row
 from sketchlin._operands.labelled import labelled_like
+from sketchlin._operands.layout import Grid, Layout
 from sketchlin._operands.views.affine import standardized
 from sketchlin._operands.views.filled import find_missing
 from sketchlin._operands.weights import finite_spread, weighted_spread
-from sketchlin._runtime.checks import check_finite
+from sketchlin._runtime.checks import check_finite, check_integer
 from sketchlin._runtime.progress import show_progress
-from sketchlin._runtime.result import Result
+from sketchlin.lowrank.laid_out import LaidOut
 from sketchlin.lowrank.missing.model import Completion, FactorModel
 from sketchlin.lowrank.queries import (
     MeanScores,
@@ -33,8 +37,11 @@ from sketchlin.lowrank.svd_result import above_rounding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PCAResult(Result):
+class PCAResult(LaidOut):
     """Principal components, as returned by `pca`.
+
+    With `samples` or ``output="input"``, arrays take the input's axes and container. Labelled
+    components are NaN in a column in which nothing was known.
 
     Attributes
     ----------
@@ -81,6 +88,16 @@ class PCAResult(Result):
     column_weights: Array | None = None
     # Only with ``missing="fit"``.
     _gap_model: FactorModel | None = None
+    _layout: Layout | None = None
+
+    _AXES: ClassVar = {
+        "singular_values": "k",
+        "explained_variance_ratio": "k",
+        "components": "kd",
+        "mean": "d",
+        "scale": "d",
+        "column_weights": "d",
+    }
 
     @property
     def rank(self) -> int:
@@ -104,6 +121,15 @@ class PCAResult(Result):
         """What each centred column is divided by, with its weight."""
         return weighted_spread(self.scale, self.column_weights, self.mean.dtype)
 
+    def truncate(self, rank: int) -> "PCAResult":
+        """The leading `rank` components, with their own `error`."""
+        rank, plain = check_integer("rank", rank, least=0, most=self.rank), self._plain()
+        by_rank = [name for name, axes in self._AXES.items() if "k" in axes]
+        kept = {name: getattr(plain, name)[:rank].copy() for name in by_rank}
+        dropped = float(plain.explained_variance_ratio[rank:].sum(dtype=np.float64))
+        error = math.sqrt(self.error**2 + dropped)
+        return replace(plain, **kept, error=error)._laid_out(self._layout)
+
     def transform(self, X: Matrix, *, progress: bool = False) -> Rows:
         """The scores of `X`, of shape (m, k), or (k,) for one row. Sparse data stays sparse.
 
@@ -114,6 +140,10 @@ class PCAResult(Result):
         A few rows cost only what their entries cost, once the first call has kept a few numbers
         for each component. So to change single entries of a result, use `dataclasses.replace`.
         """
+        if layout := self._layout:
+            operand, given = layout.conform(X, "X", allow_missing=self._gap_model is not None)
+            scores = self._plain().transform(operand, progress=progress)
+            return given.wrap(scores, given.rows, layout.components(self.rank))
         operand = self._checked(X, "X", allow_missing=self._gap_model is not None)
         with show_progress(progress, "transform"):
             return _like(X, self._scores(operand, self.whiten))
@@ -140,6 +170,12 @@ class PCAResult(Result):
         Polars or Arrow table or an xarray array keeps its kind and labels, and a Dask array gives
         a Dask array. Anything else gives a NumPy array.
         """
+        if layout := self._layout:
+            operand, given = layout.conform(X, "X", allow_missing=True)
+            values = self._plain().fill(operand, progress=progress)
+            if given.like and not given.has_labels:
+                return given.fold(values)
+            return labelled_like(X, replace(given, like=None).fold(values))
         operand, mean, scale = self._checked(X, "X", allow_missing=True), self.mean, self._spread
         completion = Completion(self._gap_model or self._implied_model())
         origin, unit = np.nan_to_num(mean), 1 if scale is None else scale
@@ -155,6 +191,10 @@ class PCAResult(Result):
 
     def inverse_transform(self, Z: Matrix) -> Rows:
         """The rows, of shape (m, d), whose scores are `Z` and that the components span."""
+        if layout := self._layout:
+            scores, given = layout.scores(self.rank).conform(Z, "Z")
+            rows = self._plain().inverse_transform(scores)
+            return layout.with_grids(given.rows, layout.columns).fold(rows)
         scores = as_operand(Z, "Z", batch=True)
         if scores.shape[1] != self.rank:
             raise ValueError(
@@ -176,6 +216,22 @@ class PCAResult(Result):
             out += mean
 
         return _like(Z, scores.map_rows(fill, len(mean), dtype))
+
+    def _laid_out(self, layout: Layout | None) -> Self:
+        if layout is None:
+            return self
+        # Nothing here has an entry for each row, so the rows' labels need not be kept.
+        rows = Grid(layout.rows.shape, tuple(Axis(None, name) for name in layout.rows.names))
+        shown = self._with_empty_columns(np.nan) if layout.has_labels else self
+        return LaidOut._laid_out(shown, replace(layout, rows=rows))
+
+    def _plain(self) -> Self:
+        return super()._plain()._with_empty_columns(0) if self._layout else self
+
+    def _with_empty_columns(self, value: float) -> Self:
+        if not (is_empty := np.isnan(self.mean)).any():
+            return self
+        return replace(self, components=np.where(is_empty, value, self.components))
 
     def _origin(self) -> Array | None:
         """What to subtract from each row, if anything."""
@@ -221,6 +277,8 @@ class PCAResult(Result):
         return self._mean_scores.scores
 
     def _summary(self) -> dict[str, object]:
+        if self._layout:
+            return self._plain()._summary()
         summary: dict[str, object] = {"shape": (self.n_rows, len(self.mean))}
         shown = ("rank", "explained_variance_ratio", "error", "error_bound", "converged", "method")
         for name in (*shown, "column_names"):

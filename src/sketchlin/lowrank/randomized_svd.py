@@ -1,5 +1,6 @@
 """`svd`, and the same as a sketch."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import as_operand, is_stream
+from sketchlin._operands.layout import laid_out
 from sketchlin._plan.options import check_options, check_rank_rule
 from sketchlin._runtime.progress import show_progress
 from sketchlin.lowrank.fitted import DecompositionSketch
@@ -21,6 +23,8 @@ def svd(
     rank: int | None = None,
     *,
     error: float | None = None,
+    samples: int | str | Sequence[int | str] | None = None,
+    output: str = "numpy",
     tol: float | None = 1e-3,
     method: str = "auto",
     power_iterations: int | None = None,
@@ -43,6 +47,12 @@ def svd(
         How many triplets to find, from 1 to min(n, d).
     error : float, optional
         Instead of `rank`: find the smallest rank with ‖A − U diag(s) Vh‖_F ≤ error ‖A‖_F.
+    samples : int, str, or a sequence of them, optional
+        The axes of an array that count as rows, by number or by name. The others together are the
+        columns. `U` and `Vh` then have those axes in place of n and d.
+    output : {"numpy", "input"}, default "numpy"
+        With "input", pandas, Polars, xarray and PyTorch get results in their own containers,
+        with their labels, or on their device.
     tol : float or None, default 1e-3
         The relative accuracy of each singular value, down to a floor of 50 eps·σ₁. Time grows
         only with its logarithm; in double precision it may be as low as 1e-10. Lower it if the
@@ -86,12 +96,12 @@ def svd(
     options = check_options(tol, method, power_iterations, oversample, sketch)
     rng = check_rng(rng)
     with show_progress(progress, "svd", options.tol):
-        if is_stream(A):
+        operand, layout = laid_out(A, "A", samples, output)
+        if is_stream(operand):
             return svd_of_stream(A, rule, options, rng)
-        operand = as_operand(A)
         found = decompose(operand, "A", rule, options, rng)
     report = found.error, found.converged, found.method, operand.tally.passes
-    return SVDResult(found.U, found.s, found.Vh, *report)
+    return SVDResult(found.U, found.s, found.Vh, *report, operand.column_names)._laid_out(layout)
 
 
 class RandomizedSVD(DecompositionSketch[SVDResult]):

@@ -1,8 +1,9 @@
 """A truncated SVD that can be unpacked, multiplied and solved with."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -10,18 +11,22 @@ import scipy.sparse
 from sketchlin._linalg.rounding import rounding_floor
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, Matrix, Rows, double_dtype, epsilon, floating_dtype
-from sketchlin._operands import forms
+from sketchlin._operands import as_operand, forms
+from sketchlin._operands.columns import Names, check_same_columns
 from sketchlin._operands.dispatch import as_columns, is_instance, is_one_row
+from sketchlin._operands.layout import Grid, Layout
 from sketchlin._plan.accuracy import PROMISED_FLOOR
-from sketchlin._runtime.checks import check_finite, check_fits_in_memory
-from sketchlin._runtime.result import Result
+from sketchlin._runtime.checks import check_finite, check_fits_in_memory, check_integer
+from sketchlin._runtime.progress import show_progress
+from sketchlin.lowrank.laid_out import LaidOut
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SVDResult(Result):
+class SVDResult(LaidOut):
     """A ≈ U diag(s) Vh, as returned by `svd`. It unpacks as ``U, s, Vh``.
 
     ``result @ x`` and ``y @ result`` multiply in factored form, in O((n + d) k) a vector.
+    With `samples` or ``output="input"``, arrays take the input's axes and container.
 
     Attributes
     ----------
@@ -50,7 +55,10 @@ class SVDResult(Result):
     converged: bool
     method: str
     passes: int
+    _column_names: Names = None
+    _layout: Layout | None = None
 
+    _AXES: ClassVar = {"s": "k", "U": "nk", "Vh": "kd"}
     # Makes NumPy hand `y @ result` over to `__rmatmul__`.
     __array_ufunc__ = None
 
@@ -61,21 +69,60 @@ class SVDResult(Result):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of A."""
+        """The shape of A as a matrix."""
+        if self._layout:
+            return self._layout.rows.size, self._layout.columns.size
         return self.U.shape[0], self.Vh.shape[1]
+
+    @property
+    def T(self) -> "SVDResult":
+        """The SVD of Aᵀ: `U` and `Vh` change places, and keep their signs."""
+        plain = self._plain()
+        shape, dtype = plain.U.shape, plain.Vh.dtype
+        check_fits_in_memory("The transpose's Vh", shape, dtype, "use result.U.T, which is lazy")
+        flipped = replace(plain, U=plain.Vh.T, Vh=np.asarray(plain.U).T, _column_names=None)
+        return flipped._laid_out(self._layout and self._layout.transposed())
+
+    def truncate(self, rank: int) -> "SVDResult":
+        """The leading `rank` triplets, with their own `error`."""
+        rank, plain = check_integer("rank", rank, least=0, most=self.rank), self._plain()
+        U, s, Vh = plain.U[:, :rank].copy(), plain.s[:rank].copy(), plain.Vh[:rank].copy()
+        squares = np.square(plain.s / (plain.s.max(initial=0) or 1), dtype=np.float64)
+        dropped = (1 - self.error**2) * squares[rank:].sum() / (squares.sum() or 1)
+        error = math.sqrt(self.error**2 + dropped)
+        return replace(plain, U=U, s=s, Vh=Vh, error=error)._laid_out(self._layout)
+
+    def transform(self, X: Matrix, *, progress: bool = False) -> Rows:
+        """The scores XV, of shape (m, k), or (k,) for one row. Those of A are U diag(s)."""
+        if layout := self._layout:
+            rows, given = layout.conform(X, "X")
+            scores = self._plain().transform(rows, progress=progress)
+            return given.wrap(scores, given.rows, layout.components(self.rank))
+        rows = as_operand(X, "X", batch=True)
+        check_same_columns(rows, self.shape[1], self._column_names, "X")
+        with show_progress(progress, "transform"):
+            scores = rows.times(self.Vh, name="X")
+        return scores[0] if is_one_row(X) else scores
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.U, self.s, self.Vh))
 
     def __matmul__(self, x: Matrix) -> Rows:
+        if layout := self._layout:
+            return _mapped(self._plain().__matmul__, x, "x", layout)
         x = _vectors("x", x, self.shape[1], axis=0)
         return self.U @ ((self.Vh @ x).T * self.s).T
 
     def __rmatmul__(self, y: Matrix) -> Rows:
+        if layout := self._layout:
+            rows, given = layout.transposed().conform(y, "y")
+            return layout.wrap(
+                self._plain().__rmatmul__(forms.loaded(rows)), given.rows, layout.columns
+            )
         y = _vectors("y", y, self.shape[0], axis=-1)
         return ((y @ self.U) * self.s) @ self.Vh
 
-    def solve(self, b: Matrix) -> Array:
+    def solve(self, b: Matrix) -> Rows:
         """Apply the pseudo-inverse: the shortest x that minimises ‖U diag(s) Vh x − b‖.
 
         A singular value counts as zero if the rounding of the columns it draws on could cause it.
@@ -88,6 +135,8 @@ class SVDResult(Result):
         -------
         ndarray of shape (d,) or (d, m)
         """
+        if layout := self._layout:
+            return _mapped(self._plain().solve, b, "b", layout.transposed())
         b = _vectors("b", b, self.shape[0], axis=0)
         weights = np.asarray(b.T.conj() @ self.U).conj()
         is_signal = above_rounding(self.s, self.Vh)
@@ -95,16 +144,32 @@ class SVDResult(Result):
         x: Array = adjoint(self.Vh) @ weights.T
         return x
 
-    def to_array(self) -> Rows:
-        """The approximation as a dense n×d array; a lazy one if `U` is a Dask array."""
-        if isinstance(self.U, np.ndarray):
-            remedy = "multiply in factored form with `result @ x`"
-            check_fits_in_memory("The dense approximation", self.shape, self.Vh.dtype, remedy)
-        return self.U @ (self.s[:, None] * self.Vh)
+    def to_array(self, *, rows: Any = None, columns: Any = None) -> Rows:
+        """The approximation as a dense n×d array; a lazy one if `U` is a Dask array.
+
+        `rows` and `columns` pick a part, and only that is computed. Each is a position, a slice,
+        a list of positions or a mask; or, where `samples` gives several axes, a tuple of those.
+        """
+        (U, s, Vh), (n, d) = self._plain(), self.shape
+        layout = self._layout or Layout(Grid.unlabelled(n), Grid.unlabelled(d), (0, 1), None)
+        down, row_grid = layout.rows.part(rows, "rows")
+        across, column_grid = layout.columns.part(columns, "columns")
+        if isinstance(U, np.ndarray):
+            shape = row_grid.size, column_grid.size
+            remedy = "pick rows or columns, or multiply in factored form with `result @ x`"
+            check_fits_in_memory("The dense approximation", shape, Vh.dtype, remedy)
+        return layout.with_grids(row_grid, column_grid).fold(U[down] @ (s[:, None] * Vh[:, across]))
 
     def _summary(self) -> dict[str, object]:
         shown = ("shape", "rank", "s", "error", "converged", "method", "passes")
-        return {name: getattr(self, name) for name in shown}
+        plain = self._plain()
+        return {name: getattr(plain, name) for name in shown}
+
+
+def _mapped(apply: Callable[[Any], Rows], x: Matrix, name: str, layout: Layout) -> Rows:
+    """A map from the columns to the rows, of vectors whose own axes come last."""
+    vectors, given = layout.with_columns_first().conform(x, name)
+    return layout.wrap(apply(forms.loaded(vectors).T), layout.rows, given.rows)
 
 
 def above_rounding(s: Array, Vh: Array, offsets: Array | float = 0.0) -> Array:

@@ -1,6 +1,7 @@
 """What a file holds for each result, and for the sketches that wrap one."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,16 +44,36 @@ from sketchlin.storage.fields import (
     rows_of,
     since,
 )
+from sketchlin.storage.layouts import LAYOUT
 from sketchlin.storage.seeds import SEED
 from sketchlin.storage.sketches import PROJECTIONS
 from sketchlin.traces.driver import TraceResult
 
 _REPORT: dict[str, Field] = {"error": NUMBER, "converged": FLAG, "method": TEXT, "passes": COUNT}
 
-_SVD = Schema(
-    "SVDResult",
+
+def _laid_out(cls: Any, fields: dict[str, Field]) -> Schema:
+    """A file holds plain matrices, and beside them the layout that gives them shape and labels."""
+
+    def export(result: Any) -> dict[str, Any]:
+        plain = result._plain()
+        return {name: getattr(plain, name) for name in cls._AXES}
+
+    def build(layout: Any, **values: Any) -> Any:
+        return from_fields(cls, values | {"layout": None})._laid_out(layout)
+
+    return Schema(cls.__name__, cls, fields | {"layout": since(3, Record(LAYOUT))}, build, export)
+
+
+_SVD = _laid_out(
     SVDResult,
-    {"s": Dense("k", REAL), "Vh": Dense("k d"), "U": Dense("n k"), **_REPORT},
+    {
+        "s": Dense("k", REAL),
+        "Vh": Dense("k d"),
+        "U": Dense("n k"),
+        "column_names": since(3, Many(TEXT, "d")),
+        **_REPORT,
+    },
 )
 _EIGH = Schema(
     "EighResult",
@@ -71,8 +92,7 @@ _GAP_MODEL = Schema(
     lambda doubts, **fields: FactorModel(posterior_variances=doubts, **fields),
     lambda model: {"doubts": model.posterior_variances},
 )
-_PCA = Schema(
-    "PCAResult",
+_PCA = _laid_out(
     PCAResult,
     {
         "singular_values": Dense("k", REAL),
@@ -244,12 +264,17 @@ def _wrapper(cls: type, result: Schema, **options: Field) -> Schema:
 
 
 def _export_wrapper(sketch: Any) -> dict[str, Any]:
-    return {"result": sketch._result}
+    return {"result": _named(sketch._result, None)}
+
+
+def _named(result: Any, names: Names) -> Any:
+    """A sketch holds its SVD's column names itself, where older releases can read them."""
+    return replace(result, _column_names=names) if isinstance(result, SVDResult) else result
 
 
 def _build_wrapper(cls: type, *, result: Any, column_names: Names = None, **options: Any) -> Any:
     sketch = cls(**options)
-    sketch._result, sketch._column_names = result, column_names
+    sketch._result, sketch._column_names = _named(result, column_names), column_names
     return sketch
 
 

@@ -76,7 +76,8 @@ class OnePassSVD(Intake):
             )
         values = self._scale.in_input_units(s, self.dtype, self.name)
         Vh = (Vh * signs[:, None]).astype(self.dtype, order="C")
-        return SVDResult(U, values, Vh, math.sqrt(share), converged, "frequent_directions", 1)
+        report = math.sqrt(share), converged, "frequent_directions", 1
+        return SVDResult(U, values, Vh, *report, self.column_names)
 
 
 def svd_of_stream(
