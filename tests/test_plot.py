@@ -1,6 +1,9 @@
+from itertools import combinations
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from matplotlib.figure import Figure
@@ -8,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sketchlin as sl
 from sketchlin import plot
+from sketchlin import sklearn as sk
 
 matplotlib.use("agg")
 
@@ -27,6 +31,8 @@ def legend_of(ax):
 
 
 DRAWINGS = {
+    "biplot": lambda X, **where: plot.biplot(sl.pca(X, 3), X, arrows=2, **where),
+    "components": lambda X, **where: plot.components(sl.pca(X, 3), 1, **where)[0],
     "spectrum": lambda X, **where: plot.spectrum(sl.svd(X, 3), **where),
     "explained_variance": lambda X, **where: plot.explained_variance(sl.pca(X, 3), **where),
     "distance_distortion": lambda X, **where: plot.distance_distortion(X, X[:, :3], **where),
@@ -55,6 +61,7 @@ def test_each_takes_and_returns_axes(name, X, ax):
         (lambda X: sl.pca(X, 12, center=False), 1),
         (lambda X: sl.RandomizedSVD(12, rng=0).fit(X), 1),
         (lambda X: sl.FrequentDirections(20).fit(X), 1),
+        (lambda X: sk.TruncatedSVD(12).fit(X), 1),
         (lambda X: np.linalg.svdvals(X).tolist(), 1),
         (lambda X: sl.eigh(X.T @ X, 12), 2),
         (lambda X: sl.nystrom(X.T @ X, 12, rng=0), 2),
@@ -123,6 +130,90 @@ def test_embedding_takes_sparse_points(X, ax):
     assert_array_equal(ax.collections[0].get_offsets(), X[:, :2])
 
 
+def test_estimators_are_drawn_by_their_own_attributes(X, ax):
+    truncated, kernel = sk.TruncatedSVD(3).fit(X + 1), sk.KernelPCA(3).fit(X)
+    plot.explained_variance(truncated, ax=ax)
+    assert_allclose([bar.get_height() for bar in ax.patches], truncated.explained_variance_ratio_)
+    assert_array_equal(plot.spectrum(kernel, ax=ax).lines[-1].get_ydata(), kernel.eigenvalues_)
+    spectral = sk.SpectralEmbedding(random_state=0).fit(X)
+    plot.embedding(spectral, ax=ax)
+    assert_array_equal(ax.collections[0].get_offsets(), spectral.embedding_)
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.parametrize("name", [int, "type {}".format])
+def test_a_legend_of_25_classes_is_whole_and_covers_nothing(layout, name, X):
+    figure = Figure((10, 4), layout=layout)
+    left, right = figure.subplots(1, 2)
+    plot.embedding(X, [name(row % 25) for row in range(60)], ax=left)
+    figure.draw_without_rendering()
+    assert legend_of(left) == [str(name(index)) for index in range(25)]
+    assert len({tuple(points.get_facecolor()[0]) for points in left.collections}) == 25
+    box = left.get_legend().get_window_extent()
+    assert left.bbox.x1 < box.x0 < box.x1 < right.bbox.x0
+    assert 0 < box.y0 < box.y1 < figure.bbox.y1
+
+
+def names_of(ax):
+    return [text for text in ax.texts if text.get_text()]
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+@pytest.mark.parametrize(
+    "fit", [lambda X, **how: sl.pca(X, 3, **how), lambda X, **how: sk.PCA(3, **how).fit(X)]
+)
+def test_a_biplots_points_times_its_arrows_give_the_data(fit, whiten, X, ax):
+    table = pd.DataFrame(X, columns=list("abcdefghijkl"))
+    plot.biplot(fit(table, whiten=whiten), table, pair=(2, 0), arrows=12, ax=ax)
+    U, s, Vh = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    shares, part = s**2 / (s @ s), (U * s)[:, [0, 2]] @ Vh[[0, 2]]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (
+        f"PC3 ({shares[2]:.1%})",
+        f"PC1 ({shares[0]:.1%})",
+    )
+    tips = {text.get_text(): text.xy for text in names_of(ax)}
+    products = ax.collections[0].get_offsets().data @ np.transpose([tips[name] for name in table])
+    assert_allclose(products / np.linalg.norm(products), part / np.linalg.norm(part), atol=1e-9)
+
+
+def test_a_biplot_names_its_longest_arrows_legibly(X, ax):
+    table = pd.DataFrame(X[:, [0, 0, 0, 1, 11]]).add_prefix("a rather long name ")
+    plot.biplot(sl.pca(table, 2), table, arrows=4, ax=ax).figure.draw_without_rendering()
+    assert sorted(text.get_text() for text in names_of(ax)) == list(table)[:4]
+    boxes = [text.get_window_extent() for text in names_of(ax)]
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+    assert all(ax.bbox.x0 < box.x0 and box.x1 < ax.bbox.x1 for box in boxes)
+
+
+def test_components_are_images_on_one_scale_without_the_unknown_columns(X):
+    X[:, 5] = np.nan
+    result = sl.pca(X, 3, missing="fit", rng=0)
+    axes = plot.components(result, [2, 0], shape=(3, 4), ax=Figure().subplots(2))
+    expected = np.where(np.arange(12) == 5, np.nan, result.components[[2, 0]]).reshape(2, 3, 4)
+    for ax, index, field in zip(axes, [2, 0], expected, strict=True):
+        assert ax.get_title() == f"PC{index + 1} ({result.explained_variance_ratio[index]:.1%})"
+        assert_array_equal(ax.images[0].get_array().filled(np.nan), field)
+        assert_array_equal(ax.images[0].get_clim(), np.nanmax(abs(expected)) * np.array([-1, 1]))
+
+
+def test_components_of_three_axes_are_cut(X, ax):
+    result = sl.pca(X, 1)
+    plot.components(result, shape=(2, 2, 3), at={2: 1}, ax=ax)
+    assert_array_equal(ax.images[0].get_array(), result.components.reshape(2, 2, 3)[..., 1])
+    assert ax.get_title().endswith("axis 2 at 1")
+
+
+def test_components_of_named_columns_are_bars(X):
+    estimator = sk.PCA(5).fit(pd.DataFrame(X, columns=list("abcdefghijkl")))
+    axes = plot.components(estimator)
+    plt.close(axes[0].figure)
+    assert list(axes) == axes[0].figure.axes
+    assert_array_equal(
+        [[bar.get_height() for bar in ax.patches] for ax in axes], estimator.components_
+    )
+    assert "".join(text.get_text() for text in axes[-1].get_xticklabels()) == "abcdefghijkl"
+
+
 def test_a_dead_pixel_leaves_the_picture_its_contrast(ax):
     image = np.tile(np.linspace(0, 1, 40), (30, 1))
     image[7, 7] = -999
@@ -148,6 +239,16 @@ def test_segmentation_tints_and_outlines_regions(channels, dtype, ax):
         (lambda X: plot.spectrum([1.0, np.nan]), ValueError, "values contains NaN"),
         (lambda X: plot.spectrum(sl.FrequentDirections(3)), ValueError, "fit"),
         (lambda X: plot.explained_variance(sl.svd(X, 2)), TypeError, "result of pca"),
+        (lambda X: plot.explained_variance(sk.PCA()), TypeError, "fitted estimator"),
+        (lambda X: plot.biplot(sl.pca(X, 1), X), ValueError, "has rank 1"),
+        (lambda X: plot.biplot(sl.pca(X, 3), X, pair=(0, 1, 2)), ValueError, "two indices"),
+        (lambda X: plot.biplot(sl.pca(X, 2), X, [0, 1]), ValueError, "labels has shape"),
+        (lambda X: plot.biplot(sl.pca(1j * X, 2), 1j * X), TypeError, "complex"),
+        (lambda X: plot.components(sl.pca(X, 2), 3), ValueError, "has rank 2"),
+        (lambda X: plot.components(sl.pca(X, 2), shape=(5, 5)), ValueError, "12 entries"),
+        (lambda X: plot.components(sl.pca(X, 2), at={"depth": 0}), ValueError, "name some"),
+        (lambda X: plot.components(sl.pca(X, 2), 2, ax=Figure().gca()), ValueError, "1 Axes"),
+        (lambda X: plot.embedding(sk.PCA(2).fit(X)), TypeError, "its transform"),
         (lambda X: plot.distance_distortion(X, X[1:]), ValueError, "Y has 59 rows"),
         (lambda X: plot.distance_distortion(0 * X, X), ValueError, "coincide"),
         (lambda X: plot.distance_distortion(X, X, eps=-1), ValueError, "eps=-1"),
