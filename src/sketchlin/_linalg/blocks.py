@@ -269,6 +269,23 @@ def row_squares(block: Block) -> Array:
     return squares
 
 
+def line_squares(block: Block) -> tuple[Array, Array]:
+    """The squared norms of the rows and of the columns, in double precision."""
+    if isinstance(block, np.ndarray):
+        squares = np.abs(block) ** 2
+        return squares.sum(axis=1, dtype=np.float64), squares.sum(axis=0, dtype=np.float64)
+    n, d = block.shape
+    if not isinstance(block, ShiftedSparse):
+        squares = with_data(block, np.square(np.abs(block.data), dtype=np.float64))
+        return squares @ np.ones(d), np.ones(n) @ squares
+    precise = block.astype(double_dtype(block.dtype))
+    S, left, right = precise.sparse, precise.left, precise.right
+    rows, columns = line_squares(S)
+    rows += abs(left) ** 2 * squared_norm(right) - 2 * (left.conj() * (S @ right.conj())).real
+    columns += abs(right) ** 2 * squared_norm(left) - 2 * (right.conj() * (left.conj() @ S)).real
+    return np.maximum(rows, 0), np.maximum(columns, 0)
+
+
 def squared_norm(block: Block) -> float:
     """The squared Frobenius norm."""
     if isinstance(block, ShiftedSparse):

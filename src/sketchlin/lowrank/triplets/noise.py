@@ -1,0 +1,120 @@
+"""The rank at which the singular values meet the noise.
+
+Entry (i, j) of the noise is taken to have a variance rᵢcⱼ, so that rows and columns may differ.
+The norm of such a matrix follows from r and c, which makes this a deterministic parallel analysis.
+Rank k stands if σₖ exceeds that norm, with r and c measured from what k components leave.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from sketchlin._linalg import blocks
+from sketchlin._linalg.types import Array, epsilon
+from sketchlin._operands import Operand
+from sketchlin._operands.standardization import Standardization
+from sketchlin._operands.views.affine import Affine
+from sketchlin._plan.accuracy import FLOOR
+from sketchlin.lowrank.triplets.factors import Factors
+
+# The first search finds this many values, or all of them if there are under four times as many.
+_FIRST_RANK = 32
+
+
+def above_noise(
+    solve: Callable[[int], Factors], matrix: Standardization, most: int
+) -> tuple[Factors, int, float]:
+    """Factors of some rank up to `most`, how many of them stand, and the threshold that they pass.
+
+    ``solve(rank)`` must give left vectors too. The rank doubles while the last value stands.
+    """
+    count = most if most <= 4 * _FIRST_RANK else _FIRST_RANK
+    while True:
+        factors = solve(count)
+        A = Affine(scale=factors.scale).of(matrix.operand)
+        rank, threshold = _largest_rank(A, factors, is_centred=matrix.center)
+        if rank < count or count == most:
+            return factors, rank, threshold
+        count = min(2 * count, most)
+
+
+def _largest_rank(A: Operand, factors: Factors, *, is_centred: bool) -> tuple[int, float]:
+    """The largest k whose σₖ passes its threshold, and that threshold; or 0, and that of σ₁."""
+    parts = A.collect(lambda block, _: blocks.line_squares(block))
+    rows, columns = np.concatenate([part[0] for part in parts]), sum(part[1] for part in parts)
+    s, Uh = factors.s, np.asarray(factors.U).T
+    by_row = _Lines(rows, Uh * s[:, None], Uh, 1 / len(rows) if is_centred else 0.0)
+    by_column = _Lines(columns, A.left_times(factors.U), factors.Vh, 0.0)
+    # Subtraction shows no smaller share of a line's squared norm.
+    rounding = FLOOR * epsilon(A.dtype)
+    for rank in range(len(s), 0, -1):
+        r, c = by_row.noise(rounding), by_column.noise(rounding)
+        threshold = noise_norm(r, c, by_row.residuals(rounding).sum())
+        if s[rank - 1] > threshold:
+            return rank, threshold
+        by_row.drop(rank - 1)
+        by_column.drop(rank - 1)
+    return 0, threshold
+
+
+class _Lines:
+    """What the components leave of each row, or of each column. The mean has this `leverage`."""
+
+    def __init__(self, squares: Array, fitted: Array, basis: Array, leverage: float) -> None:
+        self._squares, self._fitted, self._basis = squares, fitted, basis
+        self._most = squares / (1 - leverage) if leverage < 1 else squares
+        self._left = squares - np.vecdot(fitted, fitted, axis=0).real
+        self._leverages = leverage + np.vecdot(basis, basis, axis=0).real.astype(np.float64)
+
+    def drop(self, component: int) -> None:
+        self._left += np.abs(self._fitted[component]) ** 2
+        self._leverages -= np.abs(self._basis[component]) ** 2
+
+    def residuals(self, rounding: float) -> Array:
+        return np.asarray(np.maximum(self._left, 0) + rounding * self._squares)
+
+    def noise(self, rounding: float) -> Array:
+        """Each line's squared error when it is predicted from the other lines: its residual over
+        (1 − leverage)². So a line that has a component to itself counts as noise, all of it."""
+        share_left = np.maximum(1 - self._leverages, rounding) ** 2
+        return np.asarray(np.minimum(self.residuals(rounding) / share_left, self._most))
+
+
+# The norm of white noise passes its limit by this many Tracy-Widom units once in about 10,000.
+_TRACY_WIDOM = 4.4
+
+
+def noise_norm(rows: Array, columns: Array, total: float) -> float:
+    """About the most that ‖E‖₂ can be, for independent entries of variance rowsᵢ·columnsⱼ/total.
+
+    In the limit of large sizes, ‖E‖₂² is the least t/(xy) for which t = Σ rᵢx/(1 − rᵢx) and
+    t = Σ cⱼy/(1 − cⱼy), where rᵢcⱼ is the variance. For white noise that is (√n + √d)².
+    """
+    if not (total and rows.any() and columns.any()):
+        return 0.0
+    (t, x, n), (t_of_y, y, d) = _curve(rows), _curve(columns)
+    logs = t - x - np.interp(t, t_of_y, y, left=-np.inf)
+    best = int(logs.argmin())
+    # The fluctuation is that of white noise with as many rows and columns as share in t.
+    root_n, root_d = math.sqrt(n[best]), math.sqrt(np.interp(t[best], t_of_y, d))
+    unit = (1 / root_n + 1 / root_d) ** (1 / 3) / (root_n + root_d)
+    return math.sqrt(math.exp(logs[best]) / total * (1 + _TRACY_WIDOM * unit))
+
+
+# Lines within a hundredth of each other are pooled.
+_BIN = 0.01
+# The points of a curve, as x·max(r), crowded at both ends.
+_POINTS = 1 / (1 + np.exp(-np.arange(-16, 16, 0.25)))
+
+
+def _curve(r: Array) -> tuple[Array, Array, Array]:
+    """Along t = Σ rᵢx/(1 − rᵢx): log t, log x, and about how many terms share in the sum."""
+    shares = r / r.max()
+    bins = (np.log(np.maximum(shares, _POINTS[0])) / -_BIN).astype(np.intp)
+    counts, sums = np.bincount(bins), np.bincount(bins, shares)
+    counts, sums = counts[counts > 0], sums[counts > 0]
+    rx = np.outer(_POINTS, sums / counts)
+    terms = rx / (1 - rx)
+    t = terms @ counts
+    return np.log(t), np.log(_POINTS / r.max()), t**2 / (terms**2 @ counts)
