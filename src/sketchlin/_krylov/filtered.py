@@ -56,8 +56,7 @@ class FilteredIteration(SubspaceIteration):
         theta, S = descending_eigh(W @ adjoint(Q))
         self._Q, self._W = Q, W = adjoint(S) @ Q, adjoint(S) @ W
         residuals = np.linalg.norm(W - theta[:, None] * Q, axis=1).astype(np.float64)
-        overlaps = np.linalg.norm(Q @ adjoint(self._start), axis=1)
-        return self._pairs(theta.astype(np.float64), residuals, overlaps)
+        return self._pairs(theta.astype(np.float64), residuals, Q @ adjoint(self._start))
 
 
 # As a share of the last wanted value. At that value itself, a cut would damp nothing.

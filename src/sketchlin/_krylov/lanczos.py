@@ -82,8 +82,7 @@ class BlockLanczos(Subspace):
         with single_threaded_blas():
             self._theta, self._S = sorted_eigh(self._T, self.product.tie)
         residuals = np.linalg.norm(self._residuals_in_next(self.size), axis=1)
-        overlaps = np.linalg.norm(self._start_in_Q @ self._S, axis=0)
-        return self._pairs(self._theta, residuals, overlaps)
+        return self._pairs(self._theta, residuals, (self._start_in_Q @ self._S).T)
 
     def ritz_vectors(self, count: int) -> Array:
         vectors = combine(adjoint(self._S[:, :count]), self._Q)

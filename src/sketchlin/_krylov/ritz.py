@@ -34,6 +34,8 @@ class RitzPairs:
     norm: float
     #: Where both ends compete, which values are of the positive one.
     is_positive: Array | None = None
+    #: After a warm start, which pairs stem from the earlier answer, not from the random vectors.
+    is_warm: Array | None = None
 
     @classmethod
     def of(
@@ -66,13 +68,23 @@ def error_estimates(pairs: RitzPairs, count: int) -> Array:
     Each θⱼ may rise by the lesser of its linear and its quadratic estimate, and so pass its
     neighbours. So λᵢ ≲ the i-th largest of the risen values. That takes in a few beyond `count`.
     """
-    reach = min(count + max(pairs.block // 8, 1), len(pairs.values))
+    reach = _reach(pairs, count)
     rises = SAFETY * np.minimum(linear_estimates(pairs, reach), quadratic_estimates(pairs, reach))
     theta = pairs.values[:reach]
     # Differences first, as a rise can be far under the rounding of its value.
     order = np.argsort(-(theta + rises), kind="stable")[:count]
     errors: Array = (theta[order] - theta[:count]) + rises[order]
     return errors
+
+
+def _reach(pairs: RitzPairs, count: int) -> int:
+    """How many pairs to weigh. Only those from the random vectors can show a direction that a warm
+    start lacks, so a few of them beyond `count` must be among these."""
+    beyond = np.arange(count, len(pairs.values))
+    if pairs.is_warm is not None:
+        beyond = beyond[~pairs.is_warm[count:]]
+    wanted = max(pairs.block // 8, 1)
+    return int(beyond[wanted - 1]) + 1 if len(beyond) >= wanted else len(pairs.values)
 
 
 def linear_estimates(pairs: RitzPairs, count: int) -> Array:

@@ -1,7 +1,7 @@
 """What the eigensolver asks of a growing subspace, and the simplest one: subspace iteration."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from sketchlin._linalg.types import Array, double_dtype
 
 # The last few vectors of a block hardly converge, so they do not count as room.
 _SPARE_VECTORS = 4
+# A Ritz vector stems from the warm rows if it overlaps them this many times more than the others.
+_FROM_WARM = 4
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Start:
     image: Array
     #: Whether they are the leading eigenvectors, to be locked. If not, they have a random part.
     is_converged: bool = False
+    #: How many of the first rows come from an earlier answer, and are not random.
+    warm: int = 0
 
 
 class Subspace(ABC):
@@ -34,7 +38,7 @@ class Subspace(ABC):
         self, product: HermitianProduct, locked: Array, start: Start, generator: np.random.Generator
     ) -> None:
         self.product, self.locked, self.generator = product, locked, generator
-        self.block, self.steps = len(start.Vh), 1
+        self.block, self.warm, self.steps = len(start.Vh), start.warm, 1
         #: The dimension of the space that the locked vectors leave.
         self.room = product.size - len(locked)
         self._start, self._unit, self._norm = start.Vh, unit_of(start.image), 0.0
@@ -75,13 +79,18 @@ class Subspace(ABC):
         return deflated(image, self.product, self.locked, self._unit)
 
     def _pairs(self, values: Array, residuals: Array, overlaps: Array) -> RitzPairs:
-        """`overlaps` are the norms of the Ritz vectors' projections on the start."""
+        """`overlaps` has a row for each Ritz vector: its inner products with the start."""
         values, residuals = self._unit * values, self._unit * residuals
         self._norm = max(self._norm, float(np.abs(values).max()))
-        multiplicities = overlaps**2 * self.room / self.block
-        return RitzPairs.of(
-            values, residuals, multiplicities, self.block, self._norm, self.product.tie
+        on_warm, on_random = np.split(np.abs(overlaps) ** 2, [self.warm], axis=1)
+        multiplicities = on_random.mean(axis=1) * self.room
+        is_warm = None
+        if self.warm:
+            is_warm = on_warm.mean(axis=1) > _FROM_WARM * on_random.mean(axis=1)
+        pairs = RitzPairs.of(
+            values, residuals, multiplicities, on_random.shape[1], self._norm, self.product.tie
         )
+        return replace(pairs, is_warm=is_warm)
 
 
 class SubspaceIteration(Subspace):
@@ -115,7 +124,7 @@ class SubspaceIteration(Subspace):
         self._Q, self._W = combine(adjoint(S), self._Q), combine(adjoint(S), self._W)
         project_out(R := self._W.copy(), self._Q, inner)
         residuals = np.sqrt(inner(R, R).diagonal().real.astype(np.float64))
-        return self._pairs(theta, residuals, np.linalg.norm(inner(self._Q, self._start), axis=1))
+        return self._pairs(theta, residuals, inner(self._Q, self._start))
 
     def ritz_vectors(self, count: int) -> Array:
         return self._Q[:count]
