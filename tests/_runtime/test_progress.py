@@ -11,7 +11,10 @@ import sketchlin as sl
 
 S = scipy.sparse.random_array((1500, 1200), density=0.004, rng=0, format="csr")
 M = (S.T @ S + scipy.sparse.eye_array(1200)).tocsr()
+GAPS = np.random.default_rng(0).standard_normal((60, 20)) / np.arange(1, 21)
+GAPS.flat[::7] = np.nan
 ITERATIONS = {
+    "missing": lambda **more: sl.pca(GAPS, 2, missing="fit", tol=1e-6, **more),
     "svd": lambda **more: sl.svd(S, 3, tol=1e-6, **more),
     "pca": lambda **more: sl.pca(S, 3, tol=1e-6, **more),
     "eigh": lambda **more: sl.eigh(M, 3, tol=1e-6, **more),

@@ -24,6 +24,7 @@ from sketchlin._operands.row_source import BLOCK_ENTRIES, add_terms
 from sketchlin._operands.views.affine import standardized
 from sketchlin._operands.views.filled import Census
 from sketchlin._operands.weights import finite_spread
+from sketchlin._runtime.progress import report_errors
 from sketchlin.lowrank.missing.model import FactorModel, Scorer, least_noise
 from sketchlin.lowrank.missing.systems import Systems, outer_products, packed_diagonal, unpacked
 
@@ -242,8 +243,11 @@ def _is_growing(before: FactorModel, after: FactorModel) -> bool:
 def _has_converged(changes: list[float], tol: float) -> bool:
     """Whether the changes to come, as a geometric series at the last rate, sum to under `tol`."""
     if len(changes) < 3:
+        report_errors(np.inf)
         return False
     first, second, third = changes[-3:]
     # The cap accepts changes that do not shrink, if `MOST_ROUNDS` of them are still within `tol`.
     rate = min(max(second / (first or 1), third / (second or 1)), 1 - 1 / MOST_ROUNDS)
-    return _SAFETY_FACTOR * max(second, third) * rate / (1 - rate) <= tol
+    to_come = _SAFETY_FACTOR * max(second, third) * rate / (1 - rate)
+    report_errors(to_come, tol)
+    return to_come <= tol
