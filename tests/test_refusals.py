@@ -8,9 +8,15 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import sketchlin as sl
-from sketchlin._runtime import checks, memory
+from sketchlin._operands import as_operand, scaled
+from sketchlin._plan import routes
+from sketchlin._runtime import memory
+from sketchlin.lowrank.triplets import target_rank
+from sketchlin.lowrank.triplets.sampled import attempt
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's caps on memory")
 
@@ -81,43 +87,115 @@ def test_it_is_refused_unread_with_the_bytes_and_a_remedy(outcomes, call):
 
 
 @pytest.fixture
-def control_group(tmp_path, monkeypatch):
-    def join(line, caps):
-        (tmp_path / "cgroup").write_text(f"3:cpu:/other\n{line}\n")
-        for name, cap in caps.items():
-            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / name).write_text(f"{cap}\n")
-        monkeypatch.setattr(memory, "_PROCESS", tmp_path)
-        monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-
-    return join
-
-
-@pytest.mark.parametrize(
-    ("line", "caps"),
-    [
-        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": 2**26}),
-        ("0::/", {"memory.max": 2**26}),
-        ("4:memory:/out/of/sight", {"memory/memory.limit_in_bytes": 2**26}),
-    ],
-)
-def test_the_cap_of_a_control_group_counts(control_group, line, caps):
-    control_group(line, caps)
-    assert memory.room_under_caps() == 2**26
+def leave(monkeypatch):
+    """Leave the process so many bytes, in its own eyes."""
+    return lambda size: monkeypatch.setattr(memory, "_group_caps", lambda: [(2**50 + size, 2**50)])
 
 
 def test_small_work_does_not_look_up_the_caps(monkeypatch):
     looked = []
-    monkeypatch.setattr(checks, "room_under_caps", lambda: looked.append(1) or math.inf)
+    monkeypatch.setattr(memory, "available_memory", lambda: looked.append(1) or math.inf)
     sl.svd(np.eye(30), 3)
     assert not looked
 
 
-def test_features_need_no_room_for_the_factor(control_group, rng, seed):
+def test_features_need_no_room_for_the_factor(leave, rng, seed):
     X = rng.standard_normal((60_000, 2))
     free = sl.nystrom(sl.KernelMatrix(X), 50, rng=seed)
-    control_group("0::/", {"memory.max": 2**24})
+    leave(2**24)
     capped = sl.nystrom(sl.KernelMatrix(X), 50, rng=seed)
     with pytest.raises(ValueError, match="24,000,000 bytes"):
         _ = capped.factor
     np.testing.assert_array_equal(capped.transform(X[:9]), free.transform(X[:9]))
+
+
+@pytest.fixture
+def leave_little(leave, monkeypatch):
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
+    return leave
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("call", [sl.svd, sl.pca, sl.eigh])
+def test_the_working_copy_is_made_only_with_room(leave_little, monkeypatch, rng, call, form):
+    factor = rng.standard_normal((600, 6)) * 0.5 ** np.arange(6)
+    A, copies, copy = form(factor @ factor.T), [], scaled.WorkingCopy
+    monkeypatch.setattr(scaled, "WorkingCopy", lambda *given: copies.append(1) or copy(*given))
+    monkeypatch.setattr(routes, "_WORTH_COARSER_VECTORS", -math.inf)
+    free = call(A, 2, method="krylov", rng=0)
+    assert copies
+    copies.clear()
+    leave_little(600 * 600 * 4)
+    capped = call(A, 2, method="krylov", rng=0)
+    assert not copies
+    name = {sl.svd: "s", sl.pca: "singular_values", sl.eigh: "eigenvalues"}[call]
+    np.testing.assert_allclose(getattr(capped, name), getattr(free, name), rtol=1e-3)
+
+
+def test_a_row_sample_is_drawn_only_with_room(leave_little, monkeypatch, rng):
+    A, draws, draw = rng.random((30_000, 400), "f4"), [], attempt.draw
+    monkeypatch.setattr(attempt, "draw", lambda *given: draws.append(1) or draw(*given))
+    free = sl.pca(A, 1, center=False, tol=0.01, rng=0)
+    assert draws
+    draws.clear()
+    leave_little(2**22)
+    capped = sl.pca(A, 1, center=False, tol=0.01, rng=0)
+    np.testing.assert_allclose(capped.singular_values, free.singular_values, rtol=0.01)
+    assert not draws
+
+
+def test_a_trace_probes_where_lapack_has_no_room(leave_little):
+    M = np.diag(np.linspace(1, 2, 150)) + 1e-3
+    assert sl.trace(M, function=np.log, tol=0.1, rng=0).standard_error == 0
+    leave_little(4 * M.nbytes - 1)
+    assert sl.trace(M, function=np.log, tol=0.1, rng=0).standard_error > 0
+
+
+@pytest.fixture(scope="module")
+def noise():
+    """Under twenty strong columns. Nine tenths of it take a rank of thousands."""
+    X = scipy.sparse.random_array((8000, 8000), density=5e-4, random_state=np.random.default_rng(0))
+    return X.tocsr() @ scipy.sparse.diags_array(np.where(np.arange(8000) < 20, 15.0, 1.0))
+
+
+@pytest.mark.parametrize(
+    ("call", "remedy"),
+    [
+        (lambda X: sl.pca(X, variance=0.9, rng=0), "smaller variance"),
+        (lambda X: sl.pca(X[:6000], variance=0.9, method="power", rng=0), "smaller variance"),
+        (lambda X: sl.svd(X.astype("f4") * 1e20, error=0.2, rng=0), "larger error"),
+        (lambda X: sl.svd(X, error=0.2, power_iterations=1, rng=0), "larger error"),
+        (lambda X: sl.svd(aslinearoperator(X), error=0.2, tol=0.1, rng=0), "larger error"),
+    ],
+)
+def test_a_target_whose_rank_cannot_fit_is_refused_by_its_first_values(leave, noise, call, remedy):
+    leave(2**25)
+    with pytest.raises(ValueError, match=rf"rank [\d,]+ or more.* bytes .*{remedy}"):
+        call(noise)
+
+
+def test_a_target_whose_rank_fits_is_not_refused(leave, noise):
+    leave(2**25)
+    assert sl.pca(noise, variance=0.2, rng=0).rank < 20
+
+
+def test_any_refusal_names_the_target(leave_little, noise):
+    leave_little(2**20)
+    with pytest.raises(ValueError, match=r"basis would need .* ask for a smaller variance"):
+        sl.pca(noise, variance=0.9)
+
+
+@pytest.mark.parametrize("known", [0, 30])
+@pytest.mark.parametrize(
+    "values",
+    [np.ones(400), np.repeat([1, 1e-6], 200), 1 / np.arange(1, 401), 0.9 ** np.arange(400)],
+    ids=["flat", "copies", "power law", "geometric"],
+)
+def test_room_for_the_true_rank_is_enough(leave_little, rng, values, known):
+    """Also if the vectors known are no eigenvectors."""
+    Vh = np.linalg.qr(values[:, None] * rng.standard_normal((400, known)))[0].T
+    wanted = 0.9 * values.sum()
+    rank = np.searchsorted(values.cumsum(), wanted) + 1
+    A, excess = as_operand(np.diag(values**0.5)), wanted - (Vh**2 @ values).sum()
+    leave_little(rank * 400 * 8)
+    target_rank.check_target_fits(A, Vh, excess, with_left=True)

@@ -46,7 +46,7 @@ def test_the_plain_trace(n, residence, methods):
     ],
 )
 def test_the_trace_of_a_function(problem, memory, methods):
-    assert methods_of(plan_function(problem, memory)) == methods
+    assert methods_of(plan_function(problem, lambda size: size < memory)) == methods
 
 
 @pytest.mark.parametrize("unit", [1.0, 2.0**-700, 2.0**700])

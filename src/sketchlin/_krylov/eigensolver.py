@@ -7,6 +7,7 @@ they leave.
 
 import enum
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,6 +60,8 @@ class Search:
     budget: float = math.inf
     #: Rows to start from, such as the user's sketch.
     guess: Array | None = None
+    #: Called with the subspace and its Ritz values while more are wanted than it has. It may raise.
+    on_too_few: Callable[[Subspace, Array], None] | None = None
 
     def start_rows(
         self,
@@ -137,6 +140,10 @@ def leading_eigenpairs(
         start = Start(found.Vh, product.apply(found.Vh), is_converged=True)
 
 
+# The values of so many first steps are too low to tell the rank.
+_BLIND_STEPS = 2
+
+
 def _run(space: Subspace, locked: Array, criterion: StoppingCriterion, search: Search) -> _Run:
     """Step and review in turn, until there is a reason to stop."""
     wanted = first_wanted = max(criterion.count(locked) - len(locked), 1)
@@ -147,6 +154,8 @@ def _run(space: Subspace, locked: Array, criterion: StoppingCriterion, search: S
         pairs = space.ritz_pairs()
         verdict = review(pairs, locked, criterion, space.product.dtype, space.steps)
         wanted, has_grown = verdict.wanted, verdict.wanted != first_wanted
+        if search.on_too_few and wanted > len(pairs.values) and space.steps > _BLIND_STEPS:
+            search.on_too_few(space, np.concatenate([locked, pairs.values]))
         reviews += (review_cost := space.review_cost(search.cheap_size))
         cost = space.steps + reviews
         if stop := _reason_to_stop(space, verdict, was_accepted, has_grown, search.budget - cost):
@@ -170,8 +179,7 @@ def _reason_to_stop(
         return _Stop.ACCEPTED
     if space.steps >= space.most_steps:
         return _Stop.OUT_OF_STEPS
-    # The first two steps' values are too low to tell the rank.
-    if has_grown and space.steps > 2 and not space.has_room_for(verdict.wanted):
+    if has_grown and space.steps > _BLIND_STEPS and not space.has_room_for(verdict.wanted):
         return _Stop.OUTGROWN
     if verdict.needs_wider_block:
         return _Stop.TOO_NARROW

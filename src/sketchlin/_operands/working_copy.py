@@ -18,7 +18,7 @@ from sketchlin._linalg.thin import aligned_empty
 from sketchlin._linalg.types import Array, DType, Rows
 from sketchlin._operands.operand import Operand
 from sketchlin._operands.row_source import fill_rows
-from sketchlin._runtime.memory import room_under_caps
+from sketchlin._runtime.memory import available_memory, can_spare
 
 #: The documented cap on the copy's size.
 MOST_BYTES = 2 * 2**30
@@ -26,8 +26,8 @@ MOST_BYTES = 2 * 2**30
 
 def is_worth_copying(A: Operand, dtype: DType) -> bool:
     is_faster = dtype.itemsize < A.dtype.itemsize or (A.is_sparse and dtype == A.dtype)
-    fits = A.stored_entries * dtype.itemsize <= MOST_BYTES
-    return is_faster and A.residence == "memory" and fits
+    size = A.stored_entries * dtype.itemsize
+    return is_faster and A.residence == "memory" and size <= MOST_BYTES and can_spare(size)
 
 
 class WorkingCopy(Operand):
@@ -37,7 +37,7 @@ class WorkingCopy(Operand):
         super().__init__(source.shape, dtype, source.tally)
         self.is_sparse = source.is_sparse
         is_large_sparse = self.is_sparse and source.stored_entries >= _LEAST_ENTRIES
-        room = min(MOST_BYTES, room_under_caps() / 2) if is_large_sparse else 0
+        room = min(MOST_BYTES, available_memory() / 2) if is_large_sparse else 0
         self._bytes_per_entry = room / max(source.stored_entries, 1)
         self._blocks: dict[int, Block] = {}
         self._unsplit: set[int] = set()

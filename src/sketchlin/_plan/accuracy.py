@@ -55,6 +55,8 @@ class RankRule:
     rank: int
     #: The most of ‖A‖_F² that may be left out, if the rank is to follow from that.
     tail_share: float | None = None
+    #: The argument that set `tail_share`, for messages.
+    target: str = "variance"
 
     def rank_for(self, values: Array, total: float | None, most: int) -> int:
         """The rank that these values call for; one more if they fall short."""

@@ -112,7 +112,7 @@ def check_rank_rule(rank: Any, name: str, target: Any) -> RankRule:
     if rank is not None:
         return RankRule(check_integer("rank", rank))
     if name == "error":
-        return RankRule(1, check_real(name, target, high=1.0, include_high=True) ** 2)
+        return RankRule(1, check_real(name, target, high=1.0, include_high=True) ** 2, name)
     return RankRule(1, 1 - check_real(name, target, high=1.0, include_high=True))
 
 

@@ -14,11 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from sketchlin._runtime.memory import room_under_caps
+from sketchlin._runtime.memory import available_memory, has_room_for
 
 _PACKAGE_DIRECTORY = str(Path(__file__).parent.parent) + os.sep
-# Filling fewer bytes than this takes hardly longer than looking up the limits.
-_ALWAYS_FITS = 2**24
 # Python's own types come first, as a test for an abstract class takes ten times as long.
 _INTEGERS, _REALS, _FLAGS = (int, numbers.Integral), (float, numbers.Real), (bool, np.bool_)
 
@@ -103,18 +101,11 @@ def check_finite(values: Any, name: str = "A") -> None:
 def check_fits_in_memory(what: str, shape: tuple[int, ...], dtype: Any, remedy: str) -> None:
     """Refuse at once an array beyond this machine's memory, or a cap on this process's."""
     needed = math.prod(int(length) for length in shape) * np.dtype(dtype).itemsize
-    if needed > _ALWAYS_FITS and needed > (available := min(physical_memory(), room_under_caps())):
+    if not has_room_for(needed):
         raise ValueError(
             f"{what} would need {needed:,} bytes ({needed / 2**30:,.1f} GiB), and this process "
-            f"can have {available / 2**30:,.1f} GiB of memory; {remedy}."
+            f"can have {available_memory() / 2**30:,.1f} GiB of memory; {remedy}."
         )
-
-
-def physical_memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2**40  # Unknown, as on Windows: refuse only the absurd.
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

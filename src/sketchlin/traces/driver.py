@@ -14,7 +14,8 @@ from sketchlin._operands.operand import with_fused_products
 from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.loop import first_accepted
 from sketchlin._plan.problem import Problem
-from sketchlin._runtime.checks import check_real, physical_memory, warn_not_converged
+from sketchlin._runtime.checks import check_real, warn_not_converged
+from sketchlin._runtime.memory import has_room_for
 from sketchlin._runtime.progress import show_progress
 from sketchlin._runtime.result import Result
 from sketchlin.traces.attempts import TraceProblem, make
@@ -115,7 +116,7 @@ def trace(
         attempts = plan_plain(outline)
     else:
         outline = outline.expecting(_USUAL_PRODUCTS)
-        operand, attempts = as_hermitian(operand), plan_function(outline, physical_memory())
+        operand, attempts = as_hermitian(operand), plan_function(outline, has_room_for)
         operand = with_fused_products(operand) if outline.is_fused else operand
     with show_progress(progress, "trace", tol), np.errstate(over="ignore", invalid="ignore"):
         estimate = first_accepted(attempts, make, TraceProblem(operand, function, tol, rng))

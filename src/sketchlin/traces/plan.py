@@ -1,6 +1,7 @@
 """Which ways to find a trace, cheapest first: from the diagonal, by probing, or by LAPACK."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -43,11 +44,12 @@ def plan_plain(problem: Problem) -> list[Attempt]:
     return _probing_before(Attempt("unit vectors"), problem, problem.shape[0], cost=1)
 
 
-def plan_function(problem: Problem, memory: int) -> list[Attempt]:
-    """For tr f(M), with this many bytes of `memory`. Probing may cost as much as LAPACK would."""
+def plan_function(problem: Problem, has_room_for: Callable[[int], bool]) -> list[Attempt]:
+    """For tr f(M). Probing may cost as much as LAPACK would."""
     n, dtype = problem.shape[0], double_dtype(problem.dtype)
     seconds = costs.whole_eigh(problem, dtype)
-    if math.isinf(seconds) or 4 * n**2 * dtype.itemsize >= memory:  # LAPACK's route has 4 copies.
+    # LAPACK's route has 4 copies.
+    if math.isinf(seconds) or not has_room_for(4 * n**2 * dtype.itemsize):
         return [_probing(problem, _MOST_LANCZOS_PRODUCTS, has_fallback=False)]
     budget: float = n
     if problem.residence != "operator":  # What an operator's products cost is not known.

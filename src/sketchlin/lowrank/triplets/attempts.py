@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sketchlin._krylov.eigensolver import Eigenpairs, PartialSpectrum, leading_eigenpairs
 from sketchlin._krylov.stopping import ITERATION_SHARE
-from sketchlin._krylov.subspace import Start
+from sketchlin._krylov.subspace import Start, Subspace
 from sketchlin._linalg.small import thin_svd
-from sketchlin._linalg.types import is_single
+from sketchlin._linalg.types import Array, is_single
 from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.operand import with_fused_products
 from sketchlin._operands.row_source import own_threads
@@ -29,6 +30,7 @@ from sketchlin.lowrank.triplets.factors import Factors
 from sketchlin.lowrank.triplets.finish import finish
 from sketchlin.lowrank.triplets.gram import by_gram
 from sketchlin.lowrank.triplets.sampled.attempt import by_sample
+from sketchlin.lowrank.triplets.target_rank import check_target_fits, may_not_fit
 
 Outcome = Factors | Shortfall[PartialSpectrum]
 
@@ -122,6 +124,9 @@ def _by_iteration(
     operand = with_fused_products(matrix.operand) if problem.is_fused else matrix.operand
     image, A = first_product(operand, matrix.name, Vh, of_gram=True, total=matrix.total)
     criterion = SquaredValues(rank_counter(rule, A, least_resolved_share(A.total_dtype)), tolerance)
+    if rule.tail_share is not None and A.total:
+        wanted = (1 - rule.tail_share) * A.total
+        search = replace(search, on_too_few=partial(_check_room, A.operand, wanted, request))
     pairs = leading_eigenpairs(A.gram_product(dtype), criterion, search, Start(Vh, image, is_known))
     if isinstance(pairs, PartialSpectrum):
         return Shortfall(pairs)
@@ -136,6 +141,17 @@ def _by_iteration(
     return replace(
         factors, method=attempt.method, converged=factors.converged and bool(agrees.all())
     )
+
+
+def _check_room(
+    A: Operand, wanted: float, request: Request, space: Subspace, values: Array
+) -> None:
+    """Refuse if the better half of `values` shows that a rank that sums to `wanted` cannot fit."""
+    count = max(len(values) // 2, len(space.locked) + 1)
+    excess = wanted - float(values[:count].sum())
+    if may_not_fit(A, excess, values[count - 1]):
+        Vh = np.concatenate([space.locked, space.ritz_vectors(count - len(space.locked))])
+        check_target_fits(A, Vh, excess, request.with_left)
 
 
 def _check_margin(tolerance: Tolerance) -> Tolerance:

@@ -10,6 +10,7 @@ from sketchlin._linalg.small import adjoint, conjugate, sign_factors
 from sketchlin._linalg.types import Array, Rows, Seed
 from sketchlin._operands import Operand, as_operand, forms
 from sketchlin._operands.standardization import Standardization
+from sketchlin._operands.views.affine import Affine
 from sketchlin._operands.weights import UNWEIGHTED, Weights
 from sketchlin._plan.accuracy import RankRule, rounding_share
 from sketchlin._plan.options import Options, check_rank_fits, meets_tol
@@ -27,6 +28,7 @@ from sketchlin.lowrank.triplets.attempts import by_lapack, solve
 from sketchlin.lowrank.triplets.factors import Factors
 from sketchlin.lowrank.triplets.light_columns import with_light_columns
 from sketchlin.lowrank.triplets.small_values import near_the_floor
+from sketchlin.lowrank.triplets.target_rank import check_target_fits, may_not_fit, naming_the_target
 from sketchlin.lowrank.triplets.textbook import textbook_svd
 
 
@@ -73,7 +75,8 @@ def decompose(
         check_fits_in_memory(name, A.shape, A.dtype, "use method='krylov'")
         A = as_operand(forms.loaded(A), name)
     matrix = Standardization(A, name, center=center, scale=scale, weights=weights)
-    found = _in_input_terms(_on_short_side(matrix, rule, request), matrix, options)
+    with naming_the_target(rule):
+        found = _in_input_terms(_on_short_side(matrix, rule, request), matrix, options)
     if rule.tail_share and not _meets_error(found, rule.tail_share, A, options):
         return replace(found, converged=False)
     return found
@@ -135,6 +138,9 @@ def _to_rule(matrix: Standardization, rule: RankRule, request: Request) -> Facto
             return factors.truncated(enough)
         if (rank := len(factors.s)) == most:
             return factors
+        if may_not_fit(A, excess := factors.tail - share * factors.total, factors.s[-1] ** 2):
+            scaled = Affine(scale=factors.scale).of(matrix.operand)
+            check_target_fits(scaled, factors.Vh, excess, request.with_left)
         has_missed_narrowly = least == 1  # Only a first solve that found its own rank starts at 1.
         least = min(most, rank + max(4, rank // 16) if has_missed_narrowly else 2 * rank)
 

@@ -19,6 +19,7 @@ from sketchlin._plan.loop import Shortfall
 from sketchlin._plan.problem import Problem
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import Attempt
+from sketchlin._runtime.memory import can_spare
 from sketchlin._runtime.progress import report_errors
 from sketchlin.lowrank.triplets.factors import Factors
 from sketchlin.lowrank.triplets.finish import finish, with_tail
@@ -63,7 +64,11 @@ def _promising_sample(
     """The cheapest that should do, by the forecast of a first one; None if none is worth it."""
     n, width, dtype = problem.shape[0], attempt.block, attempt.dtype
     sizes = costs.sample_sizes(problem, width)
-    sample = draw(matrix, sizes[0], width, dtype, request.generator)
+    # The rows are held as they are drawn, and again in the attempt's precision.
+    row_bytes = problem.shape[1] * (problem.dtype.itemsize + dtype.itemsize)
+    while sizes and not can_spare(sizes[-1] * row_bytes):
+        sizes.pop()
+    sample = draw(matrix, sizes[0], width, dtype, request.generator) if sizes else None
     if sample is None or len(sample.Vh) < problem.rank:
         return None
     shares = np.array(sizes) / n
