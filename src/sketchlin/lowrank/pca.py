@@ -20,6 +20,7 @@ from sketchlin._runtime.progress import show_progress
 from sketchlin.lowrank.fitted import DecompositionSketch
 from sketchlin.lowrank.missing.driver import decompose_incomplete
 from sketchlin.lowrank.missing.option import fits_missing, offering_fit, warn_of_unstored
+from sketchlin.lowrank.missing.unstored.driver import decompose_unstored
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.streams.pca import pca_of_stream
 from sketchlin.lowrank.triplets.decomposition import Decomposition, decompose
@@ -80,10 +81,12 @@ def pca(
         Each multiplies the squares of its centred and scaled column, as a grid cell's area should.
         `transform` applies them, and `inverse_transform` undoes them. Weights of either kind may
         be a Series or a DataArray, which is aligned with `X` by its labels and broadcast by name.
-    missing : {"raise", "fit"}, default "raise"
+    missing : {"raise", "fit", "unstored"}, default "raise"
         With "fit", NaN, nulls and masked entries are missing. A Bayesian model of the same rank is
         fitted to the known entries, in a pass a round, and the result is the PCA of the table that
         it completes. `transform` then takes incomplete rows, and `fill` completes them.
+        With "unstored", the same holds for all that a sparse matrix does not store, as in a table
+        of ratings. The model then has an offset for each row too, and nothing is made dense.
     tol, method, power_iterations, oversample, sketch, rng, progress
         As in `svd`. `tol` applies to the singular values; their squares have twice the error.
 
@@ -113,7 +116,7 @@ def pca(
         )
     if (allow_missing or is_weighted) and samples is None and is_stream(X):
         need = (
-            'missing="fit" reads the data many times' if allow_missing else "weights need it whole"
+            f'missing="{missing}" reads it many times' if allow_missing else "weights need it whole"
         )
         raise TypeError(
             f"X is a stream of blocks, but {need}; pass one matrix, on disk if need be."
@@ -127,6 +130,12 @@ def pca(
         weights = UNWEIGHTED
         if is_weighted:
             weights = _weights(layout or layout_of(X, operand), row_weights, column_weights)
+        if missing == "unstored":
+            found, ratings, n_rows = decompose_unstored(
+                operand, rule, options, rng, center=center, scale=scale, weights=weights
+            )
+            result = _result(operand, found, n_rows, whiten, weights)
+            return replace(result, _ratings_model=ratings)._laid_out(layout)
         model, n_rows = None, weights.row_count(operand.shape[0])
         if allow_missing and (pattern := find_pattern(operand, "X", weights.rows)):
             found, model = decompose_incomplete(

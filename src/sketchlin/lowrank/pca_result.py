@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sketchlin._linalg import blocks
 from sketchlin._linalg.small import adjoint
@@ -17,6 +18,7 @@ from sketchlin._operands.containers.adapter import Axis
 from sketchlin._operands.dispatch import is_one_row
 from sketchlin._operands.labelled import labelled_like
 from sketchlin._operands.layout import Grid, Layout
+from sketchlin._operands.row_source import BLOCK_ENTRIES
 from sketchlin._operands.views.affine import standardized
 from sketchlin._operands.views.filled import find_missing
 from sketchlin._operands.weights import finite_spread, weighted_spread
@@ -24,6 +26,8 @@ from sketchlin._runtime.checks import check_finite, check_integer
 from sketchlin._runtime.progress import show_progress
 from sketchlin.lowrank.laid_out import LaidOut
 from sketchlin.lowrank.missing.model import Completion, FactorModel
+from sketchlin.lowrank.missing.places import values_at
+from sketchlin.lowrank.missing.unstored.model import RatingsModel, check_stored_once
 from sketchlin.lowrank.queries import (
     MeanScores,
     dense_times,
@@ -88,6 +92,8 @@ class PCAResult(LaidOut):
     column_weights: Array | None = None
     # Only with ``missing="fit"``.
     _gap_model: FactorModel | None = None
+    # Only with ``missing="unstored"``.
+    _ratings_model: RatingsModel | None = None
     _layout: Layout | None = None
 
     _AXES: ClassVar = {
@@ -121,6 +127,10 @@ class PCAResult(LaidOut):
         """What each centred column is divided by, with its weight."""
         return weighted_spread(self.scale, self.column_weights, self.mean.dtype)
 
+    @property
+    def _takes_missing(self) -> bool:
+        return self._gap_model is not None or self._ratings_model is not None
+
     def truncate(self, rank: int) -> "PCAResult":
         """The leading `rank` components, with their own `error`."""
         rank, plain = check_integer("rank", rank, least=0, most=self.rank), self._plain()
@@ -134,17 +144,17 @@ class PCAResult(LaidOut):
         """The scores of `X`, of shape (m, k), or (k,) for one row. Sparse data stays sparse.
 
         With `whiten`, a component gives zeros if the rounding of the columns that it draws on could
-        cause its variance. A Dask array gives a Dask array. After ``missing="fit"``, a row with
-        missing values gets the scores of the row that `fill` makes of it.
+        cause its variance. A Dask array gives a Dask array. After a fit around missing values,
+        a row that has some gets the scores of the row that `fill` makes of it.
 
         A few rows cost only what their entries cost, once the first call has kept a few numbers
         for each component. So to change single entries of a result, use `dataclasses.replace`.
         """
         if layout := self._layout:
-            operand, given = layout.conform(X, "X", allow_missing=self._gap_model is not None)
+            operand, given = layout.conform(X, "X", allow_missing=self._takes_missing)
             scores = self._plain().transform(operand, progress=progress)
             return given.wrap(scores, given.rows, layout.components(self.rank))
-        operand = self._checked(X, "X", allow_missing=self._gap_model is not None)
+        operand = self._checked(X, "X", allow_missing=self._takes_missing)
         with show_progress(progress, "transform"):
             return _like(X, self._scores(operand, self.whiten))
 
@@ -152,6 +162,9 @@ class PCAResult(LaidOut):
         """Those of checked rows. An estimator has its own `whiten`, which may change."""
         Vh, spread = self.components, self._spread
         whitening = self._whitening() if whiten else None
+        if ratings := self._ratings_model:
+            check_stored_once(X)
+            return _query(X, Vh, ratings.projector(Vh, self.mean, spread), whitening)
         if is_sparse_query(X):  # Such rows lack nothing; `_completed` only refuses their NaN.
             Z, centre = self._completed(X), self._current_mean_scores()
             return _query(Z, Vh, lambda rows: sparse_times(rows, Vh, spread) - centre, whitening)
@@ -163,31 +176,59 @@ class PCAResult(LaidOut):
             return tiled_times(X, weights, self._origin(), spread)
         return self._completed(self._standardized(X)).times(weights, name="X")
 
-    def fill(self, X: Matrix, *, progress: bool = False) -> Matrix:
+    def fill(
+        self, X: Matrix, *, at: tuple[ArrayLike, ArrayLike] | None = None, progress: bool = False
+    ) -> Matrix:
         """A copy of `X` with each missing value as expected from its row's known entries.
 
         Those are untouched, and a column in which the fit knew nothing stays missing. A pandas,
         Polars or Arrow table or an xarray array keeps its kind and labels, and a Dask array gives
         a Dask array. Anything else gives a NumPy array.
+
+        After ``missing="unstored"``, all that a sparse `X` does not store is missing, and a column
+        in which the fit knew nothing gets an average. After any other fit, those entries are zeros.
+
+        With ``at=(rows, columns)``, two arrays of positions that broadcast, the result is only
+        ``fill(X)[rows, columns]``, as a NumPy array, and the table is never formed.
         """
         if layout := self._layout:
             operand, given = layout.conform(X, "X", allow_missing=True)
-            values = self._plain().fill(operand, progress=progress)
+            values = self._plain().fill(operand, at=at, progress=progress)
+            if at is not None:
+                return values
             if given.like and not given.has_labels:
                 return given.fold(values)
             return labelled_like(X, replace(given, like=None).fold(values))
-        operand, mean, scale = self._checked(X, "X", allow_missing=True), self.mean, self._spread
+        operand, ratings = self._checked(X, "X", allow_missing=True), self._ratings_model
+        if ratings:
+            check_stored_once(operand)
+        completed, d = ratings.completed if ratings else self._completer(), len(self.mean)
+
+        def pick(block: Block, rows: Array, columns: Array) -> Array:
+            return np.asarray(completed(block)[rows, columns])
+
+        def fill(block: Block, _: int, out: Array) -> None:
+            out[...] = blocks.to_dense(completed(block))
+
+        with show_progress(progress, "fill"):
+            if at is not None:
+                return values_at(operand, at, ratings.at if ratings else pick)
+            rows = max(16, BLOCK_ENTRIES // d) if operand.is_sparse else None
+            return labelled_like(X, _like(X, operand.map_rows(fill, d, operand.dtype, rows=rows)))
+
+    def _completer(self) -> Callable[[Block], Block]:
+        """The function that imputes the NaN of a block."""
+        mean, scale = self.mean, self._spread
         completion = Completion(self._gap_model or self._implied_model())
         origin, unit = np.nan_to_num(mean), 1 if scale is None else scale
 
-        def fill(block: Block, start: int, out: Array) -> None:
-            out[...] = blocks.to_dense(block)
-            if (is_missing := find_missing(block, "X")) is not None:
-                completed = completion((out - origin) / unit, start)
-                np.copyto(out, completed * finite_spread(scale) + mean, where=is_missing)
+        def completed(block: Block) -> Block:
+            if (is_missing := find_missing(block, "X")) is None:
+                return block
+            imputed = completion((block - origin) / unit, 0) * finite_spread(scale) + mean
+            return np.where(is_missing, imputed, block)
 
-        with show_progress(progress, "fill"):
-            return labelled_like(X, _like(X, operand.map_rows(fill, len(mean), operand.dtype)))
+        return completed
 
     def inverse_transform(self, Z: Matrix) -> Rows:
         """The rows, of shape (m, d), whose scores are `Z` and that the components span."""

@@ -165,6 +165,8 @@ class CentredComponents(Components):
     def score_samples(self, X: Matrix) -> Array:
         """The log-likelihood of each row under probabilistic PCA; −∞ if the model is singular."""
         result, samples = self.result_, self._checked(X)
+        if result._ratings_model:
+            return result._ratings_model.log_likelihoods(samples)
         if not self._is_singular():
             return self._model.log_likelihoods(samples, has_missing=self._takes_missing())
         self._check_entries(samples)

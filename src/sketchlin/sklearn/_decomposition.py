@@ -57,9 +57,10 @@ class PCA(CentredComponents):
     power_iteration_normalizer : str, default "auto"
         Has no effect: the iterations are always kept stable.
     random_state : None, int, RandomState or Generator
-    missing : {"raise", "fit"}, default "raise"
+    missing : {"raise", "fit", "unstored"}, default "raise"
         "fit" takes NaN, nulls and masked entries for missing values, as `sketchlin.pca` does.
         `transform` and `score` then use each row's known entries, and ``result_.fill`` imputes.
+        "unstored" does the same for all that a sparse matrix does not store.
 
     Attributes
     ----------
@@ -105,7 +106,7 @@ class PCA(CentredComponents):
         self.missing = missing
 
     def _takes_missing(self) -> bool:
-        return isinstance(self.missing, str) and self.missing == "fit"
+        return isinstance(self.missing, str) and self.missing in ("fit", "unstored")
 
     def fit(self, X: Matrix, y: object = None, sample_weight: Matrix | None = None) -> Self:
         """Find the components of `X`, of shape (n_samples, n_features).
@@ -115,7 +116,9 @@ class PCA(CentredComponents):
         takes_missing = fits_missing(self.missing)
         with offering_fit(not takes_missing), self._fitting(X) as samples:
             weights = normalized(given := sample_weights(sample_weight, samples.shape[0]))
-            has_missing = takes_missing and find_pattern(samples, "X") is not None
+            has_missing = self.missing == "unstored" or (
+                takes_missing and find_pattern(samples, "X") is not None
+            )
             solver = Solver.of(self.__dict__, "svd_solver", "iterated_power")
             is_mle, (n, d) = self.n_components == "mle", samples.shape
             if is_mle and n < d:

@@ -16,6 +16,8 @@ from sketchlin.kernels.nystrom_features import FeatureMap
 from sketchlin.kernels.nystrom_result import NystromResult
 from sketchlin.lowrank.eigh import EighResult
 from sketchlin.lowrank.missing.model import FactorModel
+from sketchlin.lowrank.missing.systems import packed_length
+from sketchlin.lowrank.missing.unstored.model import RatingsModel
 from sketchlin.lowrank.pca import PowerPCA
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.randomized_svd import RandomizedSVD
@@ -92,6 +94,28 @@ _GAP_MODEL = Schema(
     lambda doubts, **fields: FactorModel(posterior_variances=doubts, **fields),
     lambda model: {"doubts": model.posterior_variances},
 )
+
+
+def _build_ratings_model(**fields: Any) -> RatingsModel:
+    model = RatingsModel(**fields)
+    is_positive = model.noise > 0 and (model.unit > 0).all()
+    if not is_positive or model.moments.shape[1] != packed_length(model.means.shape[1]):
+        raise ValueError("the model of ratings is inconsistent")
+    return model
+
+
+_RATINGS_MODEL = Schema(
+    "ratings_model",
+    RatingsModel,
+    {
+        "means": Dense("d m", finite=True),
+        "moments": Dense("d p", finite=True),
+        "noise": NUMBER,
+        "origin": Dense("d", finite=True),
+        "unit": Dense("d", REAL, finite=True),
+    },
+    _build_ratings_model,
+)
 _PCA = _laid_out(
     PCAResult,
     {
@@ -106,6 +130,7 @@ _PCA = _laid_out(
         "error_bound": optional(NUMBER),
         "column_weights": since(3, Dense("d", REAL, finite=True)),
         "gap_model": since(2, Record(_GAP_MODEL)),
+        "ratings_model": since(3, Record(_RATINGS_MODEL)),
         **_REPORT,
     },
 )

@@ -1,6 +1,6 @@
 """Ways in which a fit that has converged can still mislead. Each check gives its warning."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array
 from sketchlin._operands import Operand
 from sketchlin._operands.views.filled import Census, known_spreads
+from sketchlin.lowrank.missing import rounds
 from sketchlin.lowrank.missing.model import FactorModel, Scorer
 from sketchlin.lowrank.triplets.decomposition import Decomposition
 
@@ -18,9 +19,17 @@ _MOST_SHRINKAGE = 1.5
 # the range of the other entries, and the nearest of them is this many such ranges from the mean.
 _FAR = 3
 # One known entry in so many is hidden for the last look. Being prime, it suits most widths.
-_HIDE_EVERY = 11
+HIDE_EVERY = 11
 # A model that knows nothing errs as the means do. This many times their error is not chance.
 _MOST_ERROR = 2
+
+
+def unsettled(tol: float, rank: int) -> str:
+    return (
+        f"The fit around the gaps did not settle to tol={tol:g} in {rounds.MOST_ROUNDS:,} rounds: "
+        f"the known entries may be too few for rank {rank}. Ask for fewer components or a larger "
+        "tol, or drop the emptiest rows and columns."
+    )
 
 
 def poor_predictions(rows: Operand, model: FactorModel) -> str | None:
@@ -31,8 +40,8 @@ def poor_predictions(rows: Operand, model: FactorModel) -> str | None:
         sums = np.zeros(3)
         for tile in scorer.tiles(block):
             given, (low, high) = block[tile], (start + tile.start, start + tile.stop)
-            phases = np.arange(given.shape[1]) % _HIDE_EVERY
-            is_hidden = (np.arange(low, high)[:, None] % _HIDE_EVERY == phases) & (given == given)
+            phases = np.arange(given.shape[1]) % HIDE_EVERY
+            is_hidden = (np.arange(low, high)[:, None] % HIDE_EVERY == phases) & (given == given)
             scores = scorer.posterior(np.where(is_hidden, np.nan, given)).scores
             entries = given / model.unit
             hidden, known = entries[is_hidden], entries[entries == entries]
@@ -40,13 +49,17 @@ def poor_predictions(rows: Operand, model: FactorModel) -> str | None:
             sums += [np.vdot(x, x).real for x in (errors, hidden, known)]
         return sums
 
-    errors, hidden, known = rows.sum_blocks(term)
+    return verdict(*rows.sum_blocks(term))
+
+
+def verdict(errors: float, hidden: float, known: float) -> str | None:
+    """From the sums of squares of the errors, of the hidden entries, and of all known ones."""
     # The few hidden entries of a small table may happen to lie near their means.
-    if errors <= _MOST_ERROR**2 * max(hidden, known / _HIDE_EVERY):
+    if errors <= _MOST_ERROR**2 * max(hidden, known / HIDE_EVERY):
         return None
     return (
-        "The fit predicts known entries, once they are hidden, far worse than the means of their "
-        "columns do. Ask for fewer components, or drop the emptiest rows and columns."
+        "The fit predicts known entries, once they are hidden, far worse than their mean does. "
+        "Ask for fewer components, or drop the emptiest rows and columns."
     )
 
 
@@ -76,7 +89,7 @@ def shrunken_component(
     )
 
 
-def outlying_entry(source: Operand, census: Census, labels: Sequence[object]) -> str | None:
+def outlying_entry(source: Operand, census: Census, subject: Callable[[int], str]) -> str | None:
     """Look for outliers that inflate their column's variance, to which least squares gives way."""
     deviations = known_spreads(source, census, center=True)
 
@@ -102,7 +115,7 @@ def outlying_entry(source: Operand, census: Census, labels: Sequence[object]) ->
         return None
     column = int(outlying[0])
     return (
-        f"Column {labels[column]!r} of X has an entry {nearest[column]:.3g} from its mean, while "
+        f"{subject(column)} has an entry {nearest[column]:.3g} from its mean, while "
         f"the ordinary ones span {span[column]:.3g}, which can spoil the values that fill the "
         "gaps. Make wild entries gaps too, or transform the column."
     )

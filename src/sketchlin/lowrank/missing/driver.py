@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from sketchlin._linalg.seeds import as_generator
-from sketchlin._linalg.small import sign_factors
 from sketchlin._linalg.types import Array, Seed, epsilon
 from sketchlin._operands import Operand
 from sketchlin._operands.row_source import own_threads
@@ -23,13 +22,15 @@ from sketchlin.lowrank.missing.diagnostics import (
     outlying_entry,
     poor_predictions,
     shrunken_component,
+    unsettled,
 )
 from sketchlin.lowrank.missing.model import FactorModel, Scorer
+from sketchlin.lowrank.missing.padding import spread_out, with_empty_columns, with_rank
 from sketchlin.lowrank.missing.rounds import Fit
 from sketchlin.lowrank.triplets.decomposition import Decomposition, decompose
 
 # For the initial model, since a rougher one costs more rounds than it saves; and for ``tol=None``.
-_DEFAULT_TOL = 1e-3
+DEFAULT_TOL = 1e-3
 # For a share of the variance, the model starts at this rank and at most doubles.
 _FIRST_RANK = 4
 # The model weighs its columns, so its last components are not quite the last ones wanted.
@@ -66,7 +67,7 @@ def decompose_incomplete(
             weights=weights,
             with_left=False,
         )
-        return _with_empty_columns(_with_rank(found, rule.rank), kept), None
+        return with_empty_columns(with_rank(found, rule.rank), kept), None
     if weights.rows is not None and np.ptp(weights.rows):
         raise ValueError(
             "X has gaps outside its empty rows and columns, and the model that fills those cannot "
@@ -77,12 +78,12 @@ def decompose_incomplete(
         A, labels, reachable, options, rng, center, scale, weights.columns
     )
     model = FactorModel(
-        _spread_out(model.loadings, kept, 0),
-        _spread_out(model.posterior_variances, kept, 0),
-        _spread_out(model.noise, kept, model.noise.min()),
+        spread_out(model.loadings, kept, 0),
+        spread_out(model.posterior_variances, kept, 0),
+        spread_out(model.noise, kept, model.noise.min()),
         model.unit,
     )
-    return _with_empty_columns(_with_rank(found, rule.rank), kept), model
+    return with_empty_columns(with_rank(found, rule.rank), kept), model
 
 
 def _fit_and_decompose(
@@ -105,7 +106,7 @@ def _fit_and_decompose(
     independent_rows = census.rows - 1 if center else census.rows
     most = max(1, min(independent_rows, source.shape[1]) - 1)
     wanted = rule.rank if rule.tail_share is None else _FIRST_RANK
-    tol = max(options.tol or _DEFAULT_TOL, FLOOR * epsilon(source.dtype))
+    tol = max(options.tol or DEFAULT_TOL, FLOOR * epsilon(source.dtype))
     while True:
         rank = min(most, wanted + _SPARE)
         model = _initial_model(standardized(source, mean, spread), census, rank, generator)
@@ -121,8 +122,8 @@ def _fit_and_decompose(
             break
         wanted = min(len(found.s), 2 * wanted)
     warning = (
-        outlying_entry(source, census, labels)
-        or (None if fit.converged else _not_converged(tol, wanted))
+        outlying_entry(source, census, lambda column: f"Column {labels[column]!r} of X")
+        or (None if fit.converged else unsettled(tol, wanted))
         or poor_predictions(rows, fit.model)
         or shrunken_component(found, fit.model, scores, census, tol)
     )
@@ -138,7 +139,7 @@ def _initial_model(
     """Probabilistic PCA of the table with zeros for the missing values."""
     table = filled(rows)
     found = decompose(
-        table, "X", RankRule(rank), Options(_DEFAULT_TOL, "auto"), rng, with_left=False
+        table, "X", RankRule(rank), Options(DEFAULT_TOL, "auto"), rng, with_left=False
     )
     deviations = found.s / math.sqrt(census.rows)
     model = FactorModel.of_components(found.Vh, deviations, found.error, rows.shape[1])
@@ -152,39 +153,3 @@ def _factors(rows: Operand, model: FactorModel) -> tuple[Array, Array]:
     scorer = Scorer(model, model.loadings.dtype)
     scores = np.asarray(rows.map_rows(scorer.write_scores, len(model.loadings), rows.dtype))
     return scores, (model.loadings * model.unit).astype(rows.dtype)
-
-
-def _not_converged(tol: float, rank: int) -> str:
-    return (
-        f"The fit around the gaps did not settle to tol={tol:g} in {rounds.MOST_ROUNDS:,} rounds: "
-        f"the known entries may be too few for rank {rank}. Ask for fewer components or a larger "
-        "tol, or drop the emptiest rows and columns."
-    )
-
-
-def _with_rank(found: Decomposition, rank: int) -> Decomposition:
-    """Add null components, if the empty rows or columns have left too few for `rank`."""
-    if (extra := rank - len(found.s)) <= 0:
-        return found
-    Vh = np.pad(found.Vh, ((0, extra), (0, 0)))
-    basis = np.linalg.qr(Vh.T)[0].T
-    Vh[: len(basis)] = basis * sign_factors(basis)[:, None]
-    s, shares = (np.pad(values, (0, extra)) for values in (found.s, found.shares))
-    return replace(found, s=s, Vh=Vh, shares=shares)
-
-
-def _with_empty_columns(found: Decomposition, kept: Array) -> Decomposition:
-    mean = np.zeros(found.Vh.shape[1]) if found.mean is None else found.mean
-    return replace(
-        found,
-        Vh=_spread_out(found.Vh, kept, 0),
-        mean=_spread_out(mean, kept, np.nan),
-        spread=None if found.spread is None else _spread_out(found.spread, kept, 1),
-    )
-
-
-def _spread_out(values: Array, kept: Array, elsewhere: float) -> Array:
-    """Put the last axis of `values` at the columns that the mask `kept` marks."""
-    whole = np.full((*values.shape[:-1], len(kept)), elsewhere, values.dtype)
-    whole[..., kept] = values
-    return whole

@@ -25,7 +25,7 @@ from sketchlin._runtime.threads import split_evenly
 from sketchlin.lowrank.missing.systems import Systems, outer_products, packed_length
 
 # Of a column's variance. Less would leave a row with few known entries a singular system.
-_LEAST_NOISE = 1e-14
+LEAST_NOISE = 1e-14
 # A loading starts with at least this share of its component's variance: zero could never grow.
 _LEAST_START = 0.01
 
@@ -49,7 +49,7 @@ class FactorModel:
         """Probabilistic PCA: the noise is the mean variance that is left out of the `columns`."""
         (k, d), unit = Vh.shape, float(deviations[0]) or 1.0
         variances = (deviations.astype(np.float64) / unit) ** 2
-        left_out = variances.sum() * error**2 / max(1 - error**2, _LEAST_NOISE)
+        left_out = variances.sum() * error**2 / max(1 - error**2, LEAST_NOISE)
         noise = max(float(left_out) / max(columns - k, 1), epsilon(Vh.dtype) ** 2)
         sizes = np.sqrt(np.maximum(variances - noise, _LEAST_START * variances))
         loadings = sizes[:, None] * Vh.astype(double_dtype(Vh.dtype))
@@ -65,7 +65,7 @@ class FactorModel:
 def least_noise(loadings: Array) -> Array:
     """The floor of each ψⱼ. A common one would let a column in large units drown the others."""
     variances = np.linalg.norm(loadings, axis=0) ** 2
-    least: Array = _LEAST_NOISE * np.maximum(variances, _LEAST_NOISE)
+    least: Array = LEAST_NOISE * np.maximum(variances, LEAST_NOISE)
     return least
 
 

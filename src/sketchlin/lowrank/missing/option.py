@@ -10,7 +10,7 @@ from sketchlin._runtime.checks import MissingValueError, check_choice
 
 
 def fits_missing(missing: Any) -> bool:
-    return check_choice("missing", missing, ("raise", "fit")) == "fit"
+    return check_choice("missing", missing, ("raise", "fit", "unstored")) != "raise"
 
 
 def warn_of_unstored(X: Operand) -> None:

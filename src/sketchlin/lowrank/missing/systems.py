@@ -27,11 +27,12 @@ def unpacked(packed: Array, size: int) -> Array:
 
 
 def outer_products(vectors: Array) -> Array:
-    """``v vᴴ`` of each column, packed."""
-    packed = np.empty((packed_length(len(vectors)), vectors.shape[1]), vectors.dtype)
-    conjugates = conjugate(vectors)
-    for i, entries in enumerate(vectors):
-        np.multiply(entries, conjugates[: i + 1], out=packed[_row(i)])
+    """``v vᴴ`` of each column, packed. Those of a stack of matrices are summed."""
+    stack = vectors if vectors.ndim == 3 else vectors[None]
+    _, size, count = stack.shape
+    packed, conjugates = np.empty((packed_length(size), count), stack.dtype), conjugate(stack)
+    for i in range(size):
+        np.einsum("an,abn->bn", stack[:, i], conjugates[:, : i + 1], out=packed[_row(i)])
     return packed
 
 
