@@ -1,6 +1,9 @@
 """The way back to the user's container: its labels, its kind and its data."""
 
+import warnings
 from typing import Any
+
+import numpy as np
 
 from sketchlin._linalg.types import Array, Matrix, Rows
 from sketchlin._operands import forms
@@ -16,6 +19,20 @@ def row_names(given: Matrix, indices: Array) -> Names:
     """The labels of these rows, if the container has any."""
     labels = adapter_of(given).rows().labels
     return None if labels is None else as_names(labels[indices])
+
+
+def warn_if_rows_reordered(A: Matrix, b: Matrix) -> None:
+    """Rows are matched by place, which is rarely meant where only their labels' order differs."""
+    if type(A) is np.ndarray or (ours := adapter_of(A).rows().labels) is None:
+        return
+    right = adapter_of(b)
+    theirs = (right.columns() if right.ndim() == 1 else right.rows()).labels
+    if theirs is not None and not np.array_equal(ours, theirs) and set(ours) == set(theirs):
+        warnings.warn(
+            "The index of b has the labels of A's rows in another order, but rows are matched by "
+            "position. Pass b.loc[A.index] to match by label, or b.to_numpy() to keep this order.",
+            stacklevel=3,
+        )
 
 
 def labelled_like(given: Matrix, values: Rows) -> Any:

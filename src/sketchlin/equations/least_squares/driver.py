@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sketchlin._linalg.rounding import entry_eps
 from sketchlin._linalg.scaling import Scale, largest_entry
 from sketchlin._linalg.seeds import as_generator, check_rng
 from sketchlin._linalg.types import (
@@ -14,23 +15,21 @@ from sketchlin._linalg.types import (
     Seed,
     double_dtype,
     epsilon,
-    is_single,
     real_dtype,
-    single_dtype,
 )
 from sketchlin._operands import Operand, as_operand, forms
 from sketchlin._operands.adjoints import check_adjoint
 from sketchlin._operands.by_products import adjoint_by_products
 from sketchlin._operands.dispatch import as_columns, is_one_row
+from sketchlin._operands.labelled import warn_if_rows_reordered
 from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.loop import first_accepted
 from sketchlin._plan.problem import Problem
 from sketchlin._runtime.checks import check_fits_in_memory, check_real, warn_not_converged
 from sketchlin._runtime.progress import show_progress
 from sketchlin.equations.least_squares.attempts import Solution, make
-from sketchlin.equations.least_squares.equations import equations_of
 from sketchlin.equations.least_squares.plan import plan
-from sketchlin.equations.least_squares.problem import LeastSquaresProblem, Ridged
+from sketchlin.equations.least_squares.problem import LeastSquaresProblem
 from sketchlin.equations.least_squares.result import LstsqResult
 
 
@@ -51,7 +50,8 @@ def lstsq(
         Tall or wide, in any container. Memory grows with the square of the short side. The columns
         of a tall A may have any units. If some depend on others, x is the solution of least norm.
     b : array of shape (n,) or (n, m)
-        One right-hand side, or one in each column. Rows are matched to A's by place.
+        One right-hand side, or one in each column. Rows are matched to A's by place, with a
+        warning if their labels are in another order.
     ridge : float, default 0
         The penalty on every entry of x, as scikit-learn's ``alpha``. No intercept is fitted.
     tol : float, optional
@@ -80,53 +80,34 @@ def lstsq(
     ridge = check_real("ridge", ridge, include_low=True)
     tol = 0.0 if tol is None else check_real("tol", tol, high=1)
     seed = check_rng(rng)
-    get_generator = functools.cache(lambda: as_generator(seed))
+    generator = functools.cache(lambda: as_generator(seed))
     operand, right = as_operand(A), as_columns(b, "b")
     is_vector = is_one_row(b)
     _check_shapes(operand, right, is_vector)
+    warn_if_rows_reordered(A, b)
     dtype = np.result_type(operand.dtype, right.dtype)
     B, b_scale = _unit_columns(forms.dense(right), operand.dtype)
     check_adjoint(operand)
     is_wide = operand.shape[0] < operand.shape[1]
     tall = (operand.adjoint() or adjoint_by_products(operand)) if is_wide else operand
-    # A single-precision x needs a backward error only a little under its own rounding.
-    eps = max(epsilon(dtype) / 16, epsilon(tall.finest_dtype))
-    problem = LeastSquaresProblem(
-        Ridged(tall, ridge), B, is_wide, operand.dtype, eps, tol, get_generator
-    )
-    outline = Problem.of(tall, RankRule(tall.shape[1]), max(tol, eps), with_left=False)
-    attempts = plan(replace(outline, dtype=problem.T.dtype), B.shape[1])
+    column_eps = np.full(operand.shape[1], entry_eps(operand.dtype, operand.column_eps))
+    problem = LeastSquaresProblem(tall, ridge, B, is_wide, column_eps, dtype, tol, generator)
+    outline = Problem.of(tall, RankRule(tall.shape[1]), max(tol, epsilon(dtype)), with_left=False)
+    attempts = plan(replace(outline, dtype=problem.dtype), B.shape[1])
     with show_progress(progress, "lstsq"):
         solution = first_accepted(attempts, make, problem)
-        if is_single(dtype):
-            solution = _with_residual_of_rounded_x(solution)
 
     x, residual = _in_input_units(solution, b_scale, dtype, right.shape[1])
-    if solution.warning:
-        warn_not_converged(f"lstsq {solution.warning}.")
-    report = solution.rank, solution.converged, solution.method, operand.tally.passes
+    if not solution.converged:
+        warn_not_converged(
+            "lstsq fell short of its accuracy: rounding has swallowed the fit. A may be nearly "
+            "singular or have a huge row, so try a ridge, or double precision."
+        )
+    rank = min(int(np.min(solution.fit.rank)), *operand.shape)
+    report = rank, solution.converged, solution.method, operand.tally.passes
     if is_vector:
         return LstsqResult(x[:, 0], float(residual[0]), *report)
     return LstsqResult(x, residual, *report)
-
-
-# Moving the fit by this share of the residual, at right angles to it, changes no digit of its norm.
-_NEGLIGIBLE_IN_SINGLE = 1e-3
-
-
-def _with_residual_of_rounded_x(solution: Solution) -> Solution:
-    """x is returned in single precision, and that rounding may raise a small residual."""
-    problem, x, norms = solution.problem, solution.x, solution.norms
-    scale = Scale.to_unit(np.abs(x).max(axis=0))
-    rounded = scale.undo(scale.apply(x).astype(single_dtype(x.dtype)).astype(x.dtype))
-    weights = np.linalg.norm(norms) if problem.is_wide else norms[:, None]
-    moved = np.linalg.norm(weights * (rounded - x), axis=0)
-    if (moved <= _NEGLIGIBLE_IN_SINGLE * solution.residual).all():
-        return solution
-    equations = equations_of(problem)
-    equations.x = rounded
-    equations.measure(norms)
-    return replace(solution, residual=equations.residual)
 
 
 def _check_shapes(A: Operand, b: Operand, is_vector: bool) -> None:
@@ -161,11 +142,11 @@ def _in_input_units(
     solution: Solution, b_scale: Scale, dtype: DType, count: int
 ) -> tuple[Array, Array]:
     """x and the residuals for the `count` columns of the user's b."""
-    x, residual = solution.x, solution.residual
+    x, residual = solution.fit.x, solution.fit.residual
     if x.shape[1] > count:
         x, residual = x[:, :count] + 1j * x[:, count:], np.hypot(residual[:count], residual[count:])
     with np.errstate(over="ignore", invalid="ignore"):
-        x = (b_scale / solution.problem.scale).undo(x).astype(dtype)
+        x = (b_scale / solution.scale).undo(x).astype(dtype)
         residual = b_scale.undo(residual).astype(real_dtype(dtype))
     if not np.isfinite(x).all():
         raise ValueError(f"x overflows {dtype}; scale A up or b down.")
