@@ -174,6 +174,7 @@ def _refined(
     if null.size and not T.is_wide:
         fit = better_of(T, solved(Tall(T, norms, project_out(null, fit.x)), outside), fit)
     is_in_doubt = _may_spoil_fit(T, norms, lengths(P).max(initial=0), of_a.noise)
+    is_in_doubt |= not T.is_wide and bool((fit.rounding > lengths(T.B)).any())
     if T.equilibrates and (is_in_doubt or not (fit.is_sound.all() or method == "sketch")):
         fit = better_of(T, fit, _by_gram(_scaled_otherwise(T)).fit)
     return Solution(fit, method, T.scale)

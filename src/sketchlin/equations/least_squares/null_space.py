@@ -20,9 +20,10 @@ def null_basis(found: Directions) -> Array:
         rows = rows[np.argsort(found.norms[rows])]
         norms = found.norms[rows]
         N = _without_noise(found.W[rows], found.P[rows], norms, found.noise) / norms[:, None]
-        # With its largest rows first, a pivoted QR is accurate in each row.
-        order = np.argsort(-np.abs(N).max(axis=1))
-        basis[rows[order]] = scipy.linalg.qr(N[order], mode="economic", pivoting=True)[0]
+        # Unlike Householder's Q, N R⁻¹ is accurate in each row. Twice makes it orthonormal.
+        for _ in range(2):
+            N = scipy.linalg.solve_triangular(np.linalg.qr(N, "r"), N.T, trans="T").T
+        basis[rows] = N
     return basis
 
 
