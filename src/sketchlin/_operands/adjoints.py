@@ -1,11 +1,12 @@
-"""Refuse an operator whose adjoint is not its own, for methods that would not notice."""
+"""A strict test of an operator's adjoint, for methods that even a slightly false one misleads."""
 
 import numpy as np
 
 from sketchlin._linalg.seeds import fixed_probes
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import double_dtype
-from sketchlin._operands import Operand
+from sketchlin._operands.operand import Operand
+from sketchlin._operands.row_source import Tally
 
 _PROBES = 4
 # Far above rounding, since an operator may subtract large terms or solve a system roughly.
@@ -22,9 +23,17 @@ def check_adjoint(operand: Operand) -> None:
         AX, YhA = np.asarray(operand.times(Xh), dtype), operand.left_times(adjoint(Yh))
         mismatch = np.abs(Yh @ AX - YhA.astype(dtype) @ adjoint(Xh)).max()
         # The entries of either product are about as large as those that are compared.
-        is_wrong = mismatch > _MISMATCH * max(np.abs(AX).max(), np.abs(YhA).max())
-    if is_wrong:
-        raise ValueError(
-            "The rmatvec or rmatmat of A is not the adjoint of its matvec or matmat; it must "
-            "multiply by the conjugate transpose."
-        )
+        size = max(np.abs(AX).max(), np.abs(YhA).max())
+    if mismatch > mismatch_allowed(operand.tally) * size:
+        raise false_adjoint("A")
+
+
+def mismatch_allowed(tally: Tally) -> float:
+    return max(_MISMATCH, tally.tol)
+
+
+def false_adjoint(name: str) -> ValueError:
+    return ValueError(
+        f"The rmatvec or rmatmat of {name} is not the adjoint of its matvec or matmat; it must "
+        "multiply by the conjugate transpose."
+    )

@@ -88,9 +88,10 @@ def as_operand(
     """
     if isinstance(data, Operand):
         return data
+    data = only_block(data) if batch else data
     if is_stream(data):
         remedy = (
-            "Pass its blocks one at a time."
+            "Pass its blocks one at a time; of a pair of samples and labels, pass the samples."
             if batch
             else "Pass an array, on disk if need be; or, for one pass, use svd, pca, or the fit of "
             "FrequentDirections, RowSampler or a projection."
@@ -125,6 +126,13 @@ def is_stream(data: Any) -> bool:
     if not isinstance(data, Iterable) or hasattr(data, "shape") or hasattr(data, "__array__"):
         return False
     return not isinstance(data, range) and holder_remedy(data) is None
+
+
+def only_block(data: Any) -> Any:
+    """PyTorch's `DataLoader` puts each batch in a list of its own."""
+    return (
+        data[0] if isinstance(data, list | tuple) and len(data) == 1 and is_stream(data) else data
+    )
 
 
 def is_one_row(data: Any) -> bool:

@@ -18,6 +18,14 @@ def as_array(data: Any, name: str = "A") -> Any:
         raise ValueError(
             f"{name} has rows of unequal length; pass a rectangular matrix."
         ) from error
+    except RuntimeError:  # Tensors that need gradients refuse to be converted.
+        return np.asanyarray(_detached(data))
+
+
+def _detached(data: Any) -> Any:
+    if isinstance(data, list | tuple):
+        return [_detached(item) for item in data]
+    return data.detach() if hasattr(data, "detach") else data
 
 
 def without_mask(array: Any, name: str, allow_missing: bool = False) -> Any:

@@ -36,9 +36,13 @@ Residence: TypeAlias = Literal["memory", "workers", "storage", "operator"]
 
 @dataclass
 class Tally:
-    """Passes over the data, shared by an operand and all that derive from it."""
+    """A call's account of its data, shared by an operand and all that derive from it."""
 
     passes: int = 0
+    #: The vectors that an operator was given only to see whether its products repeat.
+    probes: int = 0
+    #: The call's accuracy, under which a source's noise is no fault. A sketch's is far coarser.
+    tol: float = 1e-2
 
 
 class RowSource(ABC):

@@ -15,6 +15,7 @@ from sketchlin._operands.columns import Names, check_same_columns
 from sketchlin._operands.scaled import measured
 from sketchlin._runtime.checks import check_integer
 from sketchlin._runtime.display import Summarized
+from sketchlin._runtime.exclusive import exclusive
 
 
 class SketchBase(Summarized):
@@ -108,6 +109,7 @@ class SizedSketch(SketchBase):
         return self._n_rows
 
     @property
+    @exclusive
     def matrix(self) -> Array:
         """B, as a new dense array with the columns of A. Its shape is (0, 0) before any row."""
         return np.empty((0, 0)) if self._state is None else self._matrix()

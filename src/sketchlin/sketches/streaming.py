@@ -9,6 +9,7 @@ from sketchlin._linalg.types import Matrix, Seed
 from sketchlin._operands import Operand, as_operand, is_stream
 from sketchlin._operands.columns import Names, check_columns_match, known_names
 from sketchlin._runtime.checks import check_integer
+from sketchlin._runtime.exclusive import exclusive, lock_of
 from sketchlin._runtime.interrupts import uninterrupted
 from sketchlin._runtime.progress import read_stream, show_progress
 from sketchlin.sketches.base import SizedSketch
@@ -23,6 +24,7 @@ LAST_POSITION = 2**62
 class StreamingBase(SizedSketch):
     """A subclass does whatever can fail in `_prepare`, which must leave the sketch as it is."""
 
+    @exclusive
     def fit(self, A: Matrix, *, progress: bool = False) -> Self:
         """Forget everything, then summarise `A` in one pass.
 
@@ -49,6 +51,7 @@ class StreamingBase(SizedSketch):
                 vars(self).update(vars(fresh))
         return self
 
+    @exclusive
     def update(self, rows: Matrix, *, start: int | None = None) -> Self:
         """Add rows. If they are refused, the sketch stays as it was.
 
@@ -90,9 +93,11 @@ class StreamingBase(SizedSketch):
                     f"other has {option}={theirs!r}, but this sketch has {option}={value!r}; "
                     "give every shard the same size and options."
                 )
-        if other._state is not None:
-            self._check_columns(other._state.shape[1], other._column_names, "other")
-            self._merge(other)
+        first, second = sorted([self, other], key=id)  # In one order, so no two merges deadlock.
+        with lock_of(first), lock_of(second):
+            if other._state is not None:
+                self._check_columns(other._state.shape[1], other._column_names, "other")
+                self._merge(other)
         return self
 
     @abstractmethod

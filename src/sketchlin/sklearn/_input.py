@@ -11,14 +11,14 @@ from sklearn import get_config
 
 from sketchlin._linalg.types import Matrix
 from sketchlin._operands import Operand, as_operand
-from sketchlin._operands.dispatch import is_instance
+from sketchlin._operands.dispatch import is_instance, only_block
 from sketchlin._operands.masked import as_array
 from sketchlin._runtime.checks import check_finite
 
 
 def as_samples(X: Matrix, *, may_be_empty: bool = False, allow_missing: bool = False) -> Operand:
     """The operand of real rows. scikit-learn's checks look for some words of these errors."""
-    X = _without_objects(X)
+    X = _without_objects(only_block(X))
     shape: tuple[Any, ...] = getattr(X, "shape", ())
     is_table_of_records = getattr(getattr(X, "dtype", None), "names", None) is not None
     if len(shape) == 1 and not is_table_of_records:

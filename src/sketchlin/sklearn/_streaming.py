@@ -11,6 +11,7 @@ from sketchlin._operands import Operand
 from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.options import check_rank_rule
 from sketchlin._runtime.checks import check_flag, check_integer, warn_not_converged
+from sketchlin._runtime.exclusive import exclusive
 from sketchlin.lowrank.pca import pca
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.streams.intake import default_size
@@ -90,6 +91,7 @@ class StreamingPCA(CentredComponents):
         self.batch_size = batch_size
         self.size = size
 
+    @exclusive
     def fit(self, X: Matrix, y: object = None) -> Self:
         """Forget everything, then find the components of `X`, of shape (n_samples, n_features)."""
         with self._fitting(X) as samples:
@@ -107,6 +109,7 @@ class StreamingPCA(CentredComponents):
             self._stream.result = signed(result)
         return self
 
+    @exclusive
     def partial_fit(self, X: Matrix, y: object = None) -> Self:
         """Add a batch of rows, however short. A refused batch changes nothing."""
         if self.__sklearn_is_fitted__():
@@ -129,12 +132,14 @@ class StreamingPCA(CentredComponents):
         return self._stream.summary.n_rows
 
     @property
+    @exclusive
     def var_(self) -> Array:
         """The variance of each feature, with ddof = 0."""
         check_is_fitted(self)
         return self._stream.summary.variances
 
     @property
+    @exclusive
     def result_(self) -> PCAResult:
         """The library's own result, with `error_bound`; `sketchlin.save` takes it."""
         check_is_fitted(self)

@@ -10,7 +10,7 @@ import numpy as np
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.scaling import UNSCALED, Scale
 from sketchlin._linalg.seeds import as_generator
-from sketchlin._linalg.symmetry import symmetrized
+from sketchlin._linalg.symmetry import Skew, hermitian_part
 from sketchlin._linalg.types import Array, Seed, double_dtype, epsilon, is_single
 from sketchlin._operands import Operand
 from sketchlin._operands.row_source import BLOCK_ENTRIES, own_threads
@@ -39,6 +39,15 @@ class TraceProblem:
 
 
 def make(attempt: Attempt, problem: TraceProblem) -> Estimate | Shortfall[TraceProblem]:
+    tally = problem.M.tally
+    tally.tol = problem.tol
+    outcome = _outcome(attempt, problem)
+    if isinstance(outcome, Shortfall) or outcome.products == problem.M.shape[0]:
+        return outcome  # Reading all of M counts as n.
+    return replace(outcome, products=outcome.products + tally.probes)
+
+
+def _outcome(attempt: Attempt, problem: TraceProblem) -> Estimate | Shortfall[TraceProblem]:
     if attempt.method == "diagonal":
         return _by_diagonal(problem.M, attempt)
     if attempt.method == "probing":
@@ -87,10 +96,12 @@ def _by_lapack(problem: TraceProblem) -> Estimate:
     dtype, tol, products = problem.M.dtype, problem.tol, problem.products + problem.M.shape[0]
     M, scaled = dense_form(problem.M, "M")
     M = M.astype(double_dtype(dtype), copy=False)
-    M = symmetrized(M, float(np.linalg.norm(M)), IF_NOT_HERMITIAN)
+    skew, M = Skew.of(M, float(np.linalg.norm(M)), IF_NOT_HERMITIAN), hermitian_part(M)
     eigenvalues = np.linalg.eigvalsh(M)
     sizes = np.abs(eigenvalues)
-    f = Function(problem.f, replace(scaled, scale=problem.scale * scaled.scale), float(sizes.max()))
+    skew.check(tol, norm := float(sizes.max()))
+    scaled = replace(scaled, scale=problem.scale * scaled.scale)
+    f = Function(problem.f, scaled, norm, noise=skew.noise)
     if is_single(dtype) and sizes.min() <= f.zero:
         f = replace(f, is_definite=_is_definite(M, epsilon(dtype)))
     values = f.checked(eigenvalues)

@@ -25,6 +25,8 @@ class Function:
     norm: float
     #: Whether the rounding of the entries is known to hide no zero eigenvalue.
     is_definite: bool = False
+    #: That of the products, where their asymmetry shows more than rounding.
+    noise: float = 0.0
 
     @property
     def zero(self) -> float:
@@ -67,8 +69,8 @@ class Function:
 
     @property
     def perturbation(self) -> float:
-        """About how far the rounding of products moves an eigenvalue."""
-        return epsilon(self.M.operand.finest_dtype) * self.norm
+        """About how far the rounding or the noise of products moves an eigenvalue."""
+        return epsilon(self.M.operand.finest_dtype) * self.norm + self.noise
 
     def rounding(self, nodes: Array, values: Array) -> Array:
         """How far that moves the values; not at all where a node counts as zero."""

@@ -40,11 +40,13 @@ def start_quadrature(
     """The forms of f(M), and those of the first `probes`, whose entries are signs."""
     unit = probes / math.sqrt(M.shape[0])
     image, scaled = first_image(M, unit)
-    check_random_product(unit, image, IF_NOT_HERMITIAN)
-    forms = _LanczosForms(Function(f, scaled, norm=0.0), attempt.budget, len(probes))
+    skew = check_random_product(unit, image, IF_NOT_HERMITIAN, tol)
+    function = Function(f, scaled, norm=0.0, noise=skew.noise)
+    forms = _LanczosForms(function, attempt.budget, len(probes))
     steps = lanczos_steps(forms.apply, probes, image)
     del unit, image  # Each is a fifth of what Lanczos holds.
     rules = forms.first_rules(probes, steps, tol)
+    skew.check(tol, forms.f.norm)
     if attempt.scans_entries:
         forms.moments = np.array([M.shape[0], *scaled.operand.sum_blocks(_traces_of_powers)])
     return forms, rules

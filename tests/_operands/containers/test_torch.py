@@ -6,6 +6,7 @@ PyTorch is too large for the test extra, and brings thread pools that other test
 import numpy as np
 import pytest
 import torch
+from scipy.sparse.linalg import LinearOperator
 
 import sketchlin as sl
 from sketchlin._operands import as_operand, forms
@@ -74,3 +75,28 @@ def test_an_output_is_wrapped_on_the_tensors_device(A):
         wrapped = adapter_of(torch.empty(0)).wrap(values, Axis(), Axis())
         np.testing.assert_array_equal(wrapped.numpy(), values, strict=True)
     assert adapter_of(torch.empty(0, device="meta")).wrap(A, Axis(), Axis()).is_meta
+
+
+def test_a_list_of_tensors_that_need_gradients(rng):
+    X = rng.standard_normal((20, 4))
+    rows = list(torch.tensor(X, requires_grad=True))
+    for given in rows, [list(row) for row in rows]:
+        np.testing.assert_allclose(sl.svd(given, 2).s, np.linalg.svdvals(X)[:2])
+
+
+def test_the_batches_of_a_data_loader(rng):
+    X, data = torch.tensor(rng.standard_normal((65, 4))), torch.utils.data
+    loader = data.DataLoader(data.TensorDataset(X), batch_size=16)
+    np.testing.assert_allclose(sl.svd(loader, 2).s, np.linalg.svdvals(X.numpy())[:2])
+    scores = np.vstack([sl.pca(loader, 2).transform(batch) for batch in loader])
+    np.testing.assert_allclose(scores, sl.pca(X, 2).transform(X))
+    with pytest.raises(TypeError, match="samples and labels"):
+        sl.pca(data.DataLoader(data.TensorDataset(X, X[:, 0]), batch_size=16), 2)
+
+
+def test_an_operator_over_a_single_precision_tensor(rng):
+    T = torch.tensor(rng.standard_normal((200, 30)), dtype=torch.float32)
+    times, back = (lambda x, S=S: (S @ torch.from_numpy(x)).numpy() for S in (T, T.T))
+    A = LinearOperator(T.shape, times, back, dtype="f4")
+    np.testing.assert_allclose(sl.svd(0.5 * A, 2).s, np.linalg.svdvals(T.numpy())[:2] / 2, 1e-3)
+    np.testing.assert_allclose(sl.lstsq(A, T.numpy() @ np.ones(30)).x, 1, 1e-4)

@@ -133,8 +133,8 @@ def test_a_cluster_in_a_rank_just_above_the_block(rng, zeros):
 def test_a_wrong_adjoint_is_not_claimed(rng, seed):
     A = decaying(rng, (200, 150))
     wrong = scipy.sparse.linalg.LinearOperator(A.shape, A.dot, lambda y: 2 * A.T @ y, dtype=float)
-    with pytest.warns(sl.ConvergenceWarning, match="adjoint"):
-        assert not sl.svd(wrong, 3, method="krylov", rng=seed).converged
+    with pytest.raises(ValueError, match="not the adjoint"):
+        sl.svd(wrong, 3, method="krylov", rng=seed)
 
 
 @pytest.mark.parametrize("container", ["dense", "csr", "operator"])

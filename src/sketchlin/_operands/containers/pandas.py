@@ -1,5 +1,7 @@
 """pandas frames and series."""
 
+import sys
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -81,7 +83,7 @@ class PandasSeries(_Pandas):
 def _frame_operand(frame: Any, name: str) -> Operand:
     columns = [pandas_column(label, series) for label, series in frame.items()]
     dtype, kinds = common_dtype(columns, name), set(frame.dtypes)
-    if columns and all(getattr(kind, "fill_value", None) == 0 for kind in kinds):
+    if columns and all(map(_is_filled_with_zero, kinds)):
         operand: Operand = SparseOperand(_as_csc([each.values for each in columns], dtype), name)
     elif len(kinds) == 1 and _is_one_array(columns):
         operand = DenseOperand(frame.to_numpy(), name)
@@ -91,6 +93,11 @@ def _frame_operand(frame: Any, name: str) -> Operand:
     return operand
 
 
+def _is_filled_with_zero(kind: Any) -> bool:
+    fill = getattr(kind, "fill_value", None)
+    return isinstance(fill, Number | np.bool_) and bool(fill == 0)
+
+
 def pandas_column(label: Any, series: Any) -> Column:
     kind = series.dtype
     if isinstance(kind, np.dtype):
@@ -98,7 +105,11 @@ def pandas_column(label: Any, series: Any) -> Column:
     if hasattr(kind, "pyarrow_dtype"):
         return arrow_column(label, series.array.__arrow_array__())
     is_sparse = hasattr(kind, "fill_value")
-    dtype = kind.subtype if is_sparse else getattr(kind, "numpy_dtype", None)
+    dtype: Any = kind.subtype if is_sparse else getattr(kind, "numpy_dtype", None)
+    if is_sparse and kind.fill_value is sys.modules["pandas"].NA and dtype.kind in "biufc":
+        filled = np.result_type(dtype, np.nan)
+        values, places = series.array.sp_values.astype(filled), series.array.sp_index
+        return Column(label, kind, filled, type(series.array)(values, places, np.nan))
     if kind == "boolean" and series.hasnans:  # NumPy would read its NA as an object.
         series = series.astype("Float64")
     return Column(label, kind, dtype, series.array)

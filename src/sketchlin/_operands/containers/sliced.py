@@ -15,6 +15,7 @@ from sketchlin._operands.containers.disk.stored import StoredOperand, Transposed
 from sketchlin._operands.masked import without_mask
 from sketchlin._operands.operand import Operand
 from sketchlin._operands.row_source import BLOCK_ENTRIES
+from sketchlin._operands.witness import Witness, check_block_shape
 
 # A read costs far more to start than a slice of an array does.
 _READ_ENTRIES = 4 * BLOCK_ENTRIES
@@ -49,15 +50,17 @@ class SlicedOperand(StoredOperand):
         super().__init__(source.shape, floating_dtype(stored, name))
         self.source, self.name, self.allow_missing = source, name, allow_missing
         self.flipped = False
+        chunks = _chunk_shape(source)
         # Without a `chunks` attribute, nothing says that the source can slice columns at all.
-        self._slices_columns = hasattr(source, "chunks")
-        chunks = getattr(source, "chunks", None)
+        self._slices_columns = chunks is not NotImplemented
         lengths = chunks[:2] if isinstance(chunks, tuple) else (1, 1)
         self._chunks = [
             max(1, min(length, side)) if isinstance(length, int) else 1
             for length, side in zip(lengths, self.shape, strict=True)
         ]
         self._this_thread = threading.local()
+        #: Of the rows, and of the adjoint's.
+        self._witnesses = [Witness(side, self.stored_entries, name) for side in self.shape]
 
     def read(self, start: int, stop: int) -> Array:
         """Part of a stripe comes from the whole one, which is kept for the next part."""
@@ -78,7 +81,11 @@ class SlicedOperand(StoredOperand):
     def _read_once(self, start: int, stop: int) -> Array:
         span = slice(start, stop)
         rows = self._values((slice(None), span) if self.flipped else span)
-        return blas_ready(adjoint(rows) if self.flipped else rows, self.dtype)
+        promised = stop - start, self.shape[1]
+        check_block_shape(rows.shape, promised[::-1] if self.flipped else promised, self.name)
+        block = blas_ready(adjoint(rows) if self.flipped else rows, self.dtype)
+        self._witnesses[self.flipped].check(block, start, self.tally.tol)
+        return block
 
     def _values(self, key: Any) -> Array:
         return np.asarray(without_mask(self.fetch(self.source, key), self.name, self.allow_missing))
@@ -106,7 +113,9 @@ class SlicedOperand(StoredOperand):
             return super().diagonal()
         spans = (slice(i, i + _DIAGONAL_TILE) for i in range(0, self.shape[0], _DIAGONAL_TILE))
         tiles = (self._values((span, span)) for span in spans)
-        return np.concatenate([np.diagonal(tile).astype(self.dtype) for tile in tiles])
+        diagonal = np.concatenate([np.diagonal(tile).astype(self.dtype) for tile in tiles])
+        check_block_shape(diagonal.shape * 2, self.shape, self.name)
+        return diagonal
 
     @property
     def chunk_rows(self) -> int:
@@ -114,6 +123,13 @@ class SlicedOperand(StoredOperand):
 
     def affords_stripes(self) -> bool:
         return self._chunks[0] * self.shape[1] * self.dtype.itemsize <= _MOST_READ_BYTES
+
+
+def _chunk_shape(source: Any) -> Any:
+    try:
+        return getattr(source, "chunks", NotImplemented)
+    except NotImplementedError:  # Zarr's rectilinear chunks have many shapes.
+        return tuple(max(lengths, default=1) for lengths in source.read_chunk_sizes)
 
 
 def _transposed(base: SlicedOperand) -> Operand:

@@ -2,8 +2,21 @@
 
 from typing import Any
 
+import numpy as np
+
 from sketchlin._linalg.types import Array, Rows
 from sketchlin._operands.containers.adapter import Adapter, Axis, Request
+
+# What netCDF holds where nothing was written. The defaults of narrower types are common as data.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
 
 
 class XarrayArray(Adapter):
@@ -15,7 +28,7 @@ class XarrayArray(Adapter):
         is_wrapped = type(variable._data).__module__.startswith("xarray.")
         if is_wrapped and not variable._in_memory and variable.ndim >= 2:
             return _Unloaded(variable)
-        return variable.data
+        return _masked(variable.data, _default_fill(variable))
 
     def rows(self) -> Axis:
         first = self.data.dims[0]
@@ -45,6 +58,31 @@ class XarrayArray(Adapter):
         return self.data.copy(deep=False, data=values)
 
 
+def _default_fill(variable: Any) -> Any:
+    """netCDF's default fill value as xarray decodes it, if it applies. xarray does not mask it."""
+    encoding = variable.encoding
+    is_zarr = "compressors" in encoding or "compressor" in encoding
+    if is_zarr or "dtype" not in encoding or "_FillValue" in encoding | variable.attrs:
+        return None
+    stored = np.dtype(encoding["dtype"])
+    if stored.str[1:] not in _DEFAULT_FILLS or variable.dtype.kind not in "iuf":
+        return None
+    fill = np.array(_DEFAULT_FILLS[stored.str[1:]], stored).astype(variable.dtype)
+    if fill.dtype.kind == "f":
+        fill *= encoding.get("scale_factor", 1)
+        fill += encoding.get("add_offset", 0)
+    return fill[()]
+
+
+def _masked(values: Any, fill: Any) -> Any:
+    if fill is None:
+        return values
+    if hasattr(values, "map_blocks"):
+        return values.map_blocks(_masked, fill, meta=values._meta)
+    is_fill = values == fill
+    return np.ma.array(values, mask=is_fill) if is_fill.any() else values
+
+
 class _Unloaded:
     def __init__(self, variable: Any) -> None:
         self.variable, self.shape, self.dtype = variable, variable.shape, variable.dtype
@@ -52,5 +90,5 @@ class _Unloaded:
         self.chunks = tuple(stored.get(dimension) for dimension in variable.dims)
 
     def __getitem__(self, key: Any) -> Array:
-        values: Array = self.variable[key].to_numpy()
+        values: Array = _masked(self.variable[key].to_numpy(), _default_fill(self.variable))
         return values

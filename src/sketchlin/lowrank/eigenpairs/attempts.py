@@ -9,7 +9,7 @@ from sketchlin._krylov.eigensolver import PartialSpectrum, leading_eigenpairs
 from sketchlin._krylov.product import HermitianProduct
 from sketchlin._krylov.subspace import Start
 from sketchlin._linalg.small import adjoint, descending_eigh
-from sketchlin._linalg.symmetry import check_random_product, symmetrized
+from sketchlin._linalg.symmetry import Skew, check_random_product, hermitian_part
 from sketchlin._linalg.types import Array, double_dtype, epsilon, is_single
 from sketchlin._operands import Operand
 from sketchlin._operands.operand import with_fused_products
@@ -31,6 +31,7 @@ _TIE = 0.1
 def solve_end(M: Operand, rank: int, which: str, request: Request) -> End:
     # A filter multiplies each of the basis's vectors about a dozen times.
     problem = request.problem(M, RankRule(rank)).expecting(12 * (4 * rank + 32))
+    M.tally.tol = problem.tol
 
     def make(attempt: Attempt, learnt: PartialSpectrum) -> End | Shortfall[PartialSpectrum]:
         check_fits(problem, attempt)
@@ -47,13 +48,14 @@ def solve_end(M: Operand, rank: int, which: str, request: Request) -> End:
 def by_lapack(M: Operand, rank: int, which: str, tol: float) -> End:
     array, scaled = dense_form(M, "M")
     array = array.astype(double_dtype(M.dtype), copy=False)
-    symmetric = symmetrized(array, float(np.linalg.norm(array)), IF_ASYMMETRIC)
-    values, vectors = descending_eigh(symmetric)
+    values, vectors = descending_eigh(hermitian_part(array))
     norm = float(np.abs(values).max())
     tie = PROMISED_FLOOR / 2 * epsilon(M.dtype) * norm
     magnitudes = np.where(values > 0, values + tie, -values)  # Ties go to +λ.
     keys = {"largest": values, "smallest": -values, "magnitude": magnitudes}
     order = np.argsort(-keys[which], kind="stable")[:rank]
+    skew = Skew.of(array, float(np.linalg.norm(array)), IF_ASYMMETRIC)
+    skew.check(tol, norm, np.abs(values[order]).min())
     Vh = adjoint(vectors[:, order])
     end = End(scaled, values[order], Vh, np.zeros(rank), norm, M.finest_dtype)
     return after_last_look(end, which, tol)
@@ -68,7 +70,7 @@ def _by_iteration(
     M = with_fused_products(M) if problem.is_fused else M
     Vh = search.start_rows(M.shape[0], dtype)
     image, scaled = first_product(M, "M", Vh, of_gram=False)
-    check_random_product(Vh, image, IF_ASYMMETRIC)
+    skew = check_random_product(Vh, image, IF_ASYMMETRIC, tol)
     sign = -1.0 if which == "smallest" else 1.0
     product = _towards(which, scaled.product(dtype), tol)
 
@@ -86,6 +88,7 @@ def _by_iteration(
 
     precise = replace(scaled, working=scaled.operand).product(double_dtype(dtype))
     pairs = checked(_towards(which, precise, tol), found, criterion, generator)
+    skew.check(tol, pairs.norm, np.abs(pairs.values).min())
     found_end = sign * pairs.values, pairs.Vh, pairs.residuals, pairs.norm, precision
     return after_last_look(End(scaled, *found_end, attempt.method, pairs.converged), which, tol)
 

@@ -55,7 +55,7 @@ def checked(
         if can_refine and in_doubt.any():
             refiner = _refining_filter(criterion, claimed, in_doubt, norm)
             Vh = _refined(refiner.of(M), Vh, in_doubt, generator)
-        pairs = _rayleigh_ritz(M, Vh, criterion.rank, norm)
+        pairs = _rayleigh_ritz(M, Vh, criterion.rank, norm, criterion.tol)
         Vh, norm = pairs.Vh, pairs.norm
         values = pairs.values if M.tie is None else np.abs(pairs.values)
         allowed, floor = criterion.allowed(values, norm), criterion.allowed(np.zeros(1), norm)
@@ -108,10 +108,12 @@ def _refined(
     return np.concatenate([others, orthonormalize(rows, generator, against=others)[0]])
 
 
-def _rayleigh_ritz(M: HermitianProduct, Vh: Array, rank: int, norm: float) -> CheckedPairs:
+def _rayleigh_ritz(
+    M: HermitianProduct, Vh: Array, rank: int, norm: float, tol: float
+) -> CheckedPairs:
     W = copy_thin(M.apply(Vh), np.empty(Vh.shape, Vh.dtype))
     norm = max(norm, math.sqrt(row_squares(W).max()))
-    projected = symmetrized(inner_products(W, Vh), len(Vh) ** 0.5 * norm, IF_ASYMMETRIC)
+    projected = symmetrized(inner_products(W, Vh), len(Vh) ** 0.5 * norm, IF_ASYMMETRIC, tol)
     values, S = sorted_eigh(projected, M.tie)
     values, weights = values[:rank], adjoint(S[:, :rank])
     Vh, W = combine(weights, Vh), combine(weights, W)

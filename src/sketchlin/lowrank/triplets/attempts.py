@@ -39,6 +39,7 @@ def solve(matrix: Standardization, rule: RankRule, request: Request) -> Factors:
     """Plan, and make the attempts. The solvers work on the side of the matrix's columns."""
     source = matrix.source
     problem = request.problem(source, rule)
+    source.tally.tol = problem.tol
 
     def make(attempt: Attempt, learnt: PartialSpectrum) -> Outcome:
         check_fits(problem, attempt)

@@ -19,13 +19,14 @@ class DaskArray(Adapter):
     def read(self, request: Request) -> Operand:
         from sketchlin._operands.containers.dask.operand import DaskOperand
 
+        _check_no_query_planning()
         array = with_two_axes(self.data, request)
         if would_deadlock(array):
             return sliced_operand(SynchronousSource(array), request.name, request.allow_missing)
         return DaskOperand(array, request.name, request.allow_missing)
 
     def as_column(self) -> Any:
-        return self.data.reshape((-1, 1))
+        return self.data[:, None]
 
 
 class DaskFrame(Adapter):
@@ -43,6 +44,7 @@ class DaskFrame(Adapter):
         return columns
 
     def read(self, request: Request) -> Any:
+        _check_no_query_planning()
         dtype = common_dtype(self._empty_columns(), request.name)
         return self.data.astype(dtype).to_dask_array(lengths=True)
 
@@ -55,3 +57,11 @@ class DaskSeries(Adapter):
 
     def as_column(self) -> Any:
         return self.data.to_frame()
+
+
+def _check_no_query_planning() -> None:
+    if sys.modules["dask"].config.get("array.query-planning", None):
+        raise TypeError(
+            "Dask's experimental array.query-planning is on, and its arrays cannot be read. Turn "
+            "it off before dask.array is imported, or pass the result of compute()."
+        )

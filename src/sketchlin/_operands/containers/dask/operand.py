@@ -18,20 +18,26 @@ from sketchlin._linalg import blocks
 from sketchlin._linalg.blocks import Block
 from sketchlin._linalg.types import Array, DType, Rows, floating_dtype
 from sketchlin._operands.containers.dask.run import as_graph, compute
+from sketchlin._operands.containers.dask.shuffles import with_ordered_shuffles
 from sketchlin._operands.containers.dense import DenseOperand
 from sketchlin._operands.containers.pydata import PydataSparse, as_scipy
 from sketchlin._operands.containers.sparse import SparseOperand
 from sketchlin._operands.masked import without_mask
 from sketchlin._operands.operand import BlockMap, Operand
 from sketchlin._operands.row_source import BLOCK_ENTRIES, add_terms, append_part, stack
+from sketchlin._operands.witness import Witness, check_block_shape
 from sketchlin._runtime.threads import serial
 
 State = TypeVar("State")
+#: A state, and each stripe's first row and fingerprints: a worker has only a copy of the witness.
+_Outcome = tuple[Any, list[tuple[int, Array]]]
 
 # The states that one task merges: few enough to hold at once, and enough for a shallow tree.
 _TREE_FAN_IN = 8
 # A task holds a stripe: all the chunks that share some rows.
 _MOST_STRIPE_BYTES = 2**28
+# Fingerprints travel with every pass, so they are few.
+_WATCHED_ROWS = 2**10
 
 
 @dataclass(frozen=True)
@@ -44,17 +50,8 @@ class _Reader:
     flipped: bool = False
     changes: tuple[BlockMap, ...] = ()
 
-    def blocks(
-        self, chunks: list[Any], first: int, rows: int | None
-    ) -> Iterator[tuple[Block, int]]:
-        stripe = self._stripe([_plain(chunk, self.name, self.allow_missing) for chunk in chunks])
-        for block, offset in stripe.blocks(rows=rows):
-            block = blocks.cast(block, self.dtype)
-            for change in self.changes:
-                block = change(block, first + offset)
-            yield block, first + offset
-
-    def _stripe(self, chunks: list[Any]) -> Operand:
+    def stripe(self, chunks: list[Any]) -> Operand:
+        chunks = [_plain(chunk, self.name, self.allow_missing) for chunk in chunks]
         if self.flipped:
             chunks = [chunk.T.conj() if self.dtype.kind == "c" else chunk.T for chunk in chunks]
         if not any(scipy.sparse.issparse(chunk) for chunk in chunks):
@@ -71,11 +68,28 @@ class _Job:
     reader: _Reader
     rows: int | None
     functions: tuple[Callable[..., Any], ...]
+    #: The shape of each stripe, by its first row.
+    shapes: dict[int, tuple[int, int]]
+    #: None if the chunks are persisted, and so cannot change.
+    witness: Witness | None
+    tol: float
+
+    def blocks(self, chunks: list[Any], first: int) -> Iterator[tuple[Block, int]]:
+        stripe = self.reader.stripe(chunks)
+        check_block_shape(stripe.shape, self.shapes[first], self.reader.name)
+        for block, offset in stripe.blocks(rows=self.rows):
+            block = blocks.cast(block, self.reader.dtype)
+            if self.witness:
+                self.witness.check(block, first + offset, self.tol)
+            for change in self.reader.changes:
+                block = change(block, first + offset)
+            yield block, first + offset
 
 
 class DaskOperand(Operand):
     def __init__(self, array: Any, name: str = "A", allow_missing: bool = False) -> None:
         dtype = floating_dtype(array.dtype, name)
+        array = with_ordered_shuffles(array)
         if np.isnan(array.shape).any():
             array = _with_known_chunks(array)
         super().__init__(array.shape, dtype)
@@ -88,6 +102,10 @@ class DaskOperand(Operand):
         graph = array.__dask_graph__()
         is_persisted = len(graph.layers) == 1 and not dask.istask(graph[array.name, 0, 0])
         self.residence = "workers" if is_persisted else "storage"
+        #: Of the rows, and of the adjoint's.
+        self._witnesses = [
+            Witness(side, self.stored_entries, name, _WATCHED_ROWS) for side in self.shape
+        ]
 
     @property
     def stored_entries(self) -> int:
@@ -122,7 +140,7 @@ class DaskOperand(Operand):
             for first, end, chunks in self._stripes()
             if first < stop and end > start
         ]
-        job = _Job(self.reader, None, (list, pick, operator.add))
+        job = self._job(None, list, pick, operator.add)
         return stack(self._reduce(job, leaves, [self.array]))
 
     def fold(
@@ -134,7 +152,7 @@ class DaskOperand(Operand):
         rows: int | None = None,
     ) -> State:
         self.tally.passes += 1
-        job = _Job(self.reader, rows or self._block_rows(), (init, step, merge))
+        job = self._job(rows or self._block_rows(), init, step, merge)
         leaves = [
             (stop - start, _fold_stripe, start, chunks) for start, stop, chunks in self._stripes()
         ]
@@ -145,7 +163,7 @@ class DaskOperand(Operand):
         """Nothing shrinks by being merged, so each stripe's parts come straight here."""
         self.tally.passes += 1
         step = functools.partial(append_part, part)
-        job = _Job(self.reader, self._block_rows(), (list, step, operator.add))
+        job = self._job(self._block_rows(), list, step, operator.add)
         leaves = [
             (stop - start, _fold_stripe, start, chunks) for start, stop, chunks in self._stripes()
         ]
@@ -159,7 +177,7 @@ class DaskOperand(Operand):
             (stop - start, _sum_stripe_beside, start, chunks, TaskRef((Y.name, index, 0)))
             for index, (start, stop, chunks) in enumerate(self._stripes())
         ]
-        return self._reduce(_Job(self.reader, None, (term, add_terms)), leaves, [self.array, Y])
+        return self._reduce(self._job(None, term, add_terms), leaves, [self.array, Y])
 
     def map_rows(
         self,
@@ -172,7 +190,7 @@ class DaskOperand(Operand):
         self.tally.passes += 1
         name = f"sketchlin-rows-{uuid.uuid4().hex}"
         tail = () if width is None else (width,)
-        job = DataNode(f"job-{name}", _Job(self.reader, rows or self._block_rows(), (fill,)))
+        job = DataNode(f"job-{name}", self._job(rows or self._block_rows(), fill))
         tasks = [job]
         for index, (start, stop, chunks) in enumerate(self._stripes()):
             task = functools.partial(_fill_stripe, (stop - start, *tail), np.dtype(dtype))
@@ -193,6 +211,11 @@ class DaskOperand(Operand):
 
     def as_rows(self, array: Array) -> Rows:
         return dask.array.from_array(array, chunks=(self._heights(), *array.shape[1:]))
+
+    def _job(self, rows: int | None, *functions: Callable[..., Any]) -> _Job:
+        shapes = {start: (stop - start, self.shape[1]) for start, stop in self.row_ranges()}
+        witness = self._witnesses[self.reader.flipped] if self.residence == "storage" else None
+        return _Job(self.reader, rows, functions, shapes, witness, self.tally.tol)
 
     def _block_rows(self) -> int | None:
         """Workers give freed memory straight back, so each block's arrays cost page faults."""
@@ -225,7 +248,7 @@ class DaskOperand(Operand):
         name = f"sketchlin-fold-{uuid.uuid4().hex}"
         shared = DataNode(f"job-{name}", job)
         level = [
-            Task((name, 0, index), function, TaskRef(shared.key), *arguments)
+            Task((name, 0, index), _run_leaf, function, TaskRef(shared.key), *arguments)
             for index, (_, function, *arguments) in enumerate(leaves)
         ]
         heights = {task.key: leaf[0] for task, leaf in zip(level, leaves, strict=True)}
@@ -239,18 +262,26 @@ class DaskOperand(Operand):
             ]
             tasks += level
         results = compute(name, tasks, sources, [task.key for task in level], heights)
-        return functools.reduce(job.functions[-1], results)
+        if job.witness:
+            for start, prints in itertools.chain.from_iterable(seen for _, seen in results):
+                job.witness.note(start, prints)
+        return functools.reduce(job.functions[-1], (state for state, _ in results))
 
 
 def _references(keys: Iterable[Any]) -> Any:
     return List(*(TaskRef(key) for key in keys))
 
 
+def _run_leaf(function: Callable[..., Any], job: _Job, start: int, *arguments: Any) -> _Outcome:
+    state = function(job, start, *arguments)
+    return state, [(start, job.witness.part(start, job.shapes[start][0]))] if job.witness else []
+
+
 def _fold_stripe(job: _Job, start: int, chunks: list[Any]) -> Any:
     init, step, _ = job.functions
     with serial():
         state = init()
-        for block, first in job.reader.blocks(chunks, start, job.rows):
+        for block, first in job.blocks(chunks, start):
             state = step(state, block, first)
     return state
 
@@ -259,7 +290,7 @@ def _sum_stripe_beside(job: _Job, start: int, chunks: list[Any], Y: Array) -> An
     with serial():
         terms = (
             job.functions[0](block, Y[first - start : first - start + block.shape[0]])
-            for block, first in job.reader.blocks(chunks, start, job.rows)
+            for block, first in job.blocks(chunks, start)
         )
         return functools.reduce(add_terms, terms)
 
@@ -269,15 +300,17 @@ def _fill_stripe(
 ) -> Array:
     output = np.empty(shape, dtype)
     with serial():
-        for block, first in job.reader.blocks(chunks, start, job.rows):
+        for block, first in job.blocks(chunks, start):
             job.functions[0](block, first, output[first - start : first - start + block.shape[0]])
     return output
 
 
-def _merge_group(job: _Job, states: list[Any]) -> Any:
+def _merge_group(job: _Job, outcomes: list[_Outcome]) -> _Outcome:
+    states, seen = zip(*outcomes, strict=True)
     # A merge may change its first argument, and Dask may rerun this task on the same inputs.
     with serial():
-        return functools.reduce(job.functions[-1], states[1:], copy.deepcopy(states[0]))
+        state = functools.reduce(job.functions[-1], states[1:], copy.deepcopy(states[0]))
+    return state, list(itertools.chain.from_iterable(seen))
 
 
 def _plain(chunk: Any, name: str, allow_missing: bool) -> Any:

@@ -12,6 +12,7 @@ from sketchlin._operands.containers.disk.scratch import ScratchArray
 from sketchlin._operands.containers.disk.stored import StoredOperand, TransposedOperand
 from sketchlin._operands.containers.sparse import canonical_csr, even_edges, sparse_row_ranges
 from sketchlin._operands.operand import Operand
+from sketchlin._operands.witness import Witness, check_block_shape
 
 # The entries of one read: enough that the cost of starting it is small.
 _READ_ENTRIES = 2**20
@@ -42,6 +43,8 @@ class _CompressedOperand(StoredOperand):
         self.data, self.indices, self.indptr = data, indices, indptr.astype(np.int64)
         self.name = name
         self.conjugated = conjugated and self.dtype.kind == "c"
+        check_block_shape((len(indptr) - 1, shape[1]), shape, name)
+        self._witness = Witness(shape[0], self.stored_entries, name)
 
     @property
     def stored_entries(self) -> int:
@@ -53,6 +56,7 @@ class _CompressedOperand(StoredOperand):
     def read(self, start: int, stop: int) -> Block:
         low, high = int(self.indptr[start]), int(self.indptr[stop])
         data, indices = (self.fetch(part, slice(low, high)) for part in (self.data, self.indices))
+        check_block_shape((min(len(data), len(indices)),), (high - low,), self.name)
         index = _index_dtype(high - low, *self.shape)
         block = compressed(
             scipy.sparse.csr_array,
@@ -63,6 +67,7 @@ class _CompressedOperand(StoredOperand):
             (self.indptr[start : stop + 1] - low).astype(index),
         )
         block = cast(canonical_csr(block, self.name), self.dtype)
+        self._witness.check(block, start, self.tally.tol)
         return with_data(block, block.data.conj()) if self.conjugated else block
 
     def adjoint(self) -> Operand:

@@ -1,0 +1,42 @@
+"""A frame's rows come in one order on every pass, and in the same for any choice of columns."""
+
+import time
+
+import numpy as np
+import pytest
+
+import sketchlin as sl
+
+dask, dd, pd = map(pytest.importorskip, ["dask", "dask.dataframe", "pandas"])
+
+SHUFFLES = {
+    "set_index": lambda frame: frame.set_index("key", divisions=[0, 5, 9]),
+    "shuffle": lambda frame: frame.shuffle("key"),
+    "merge": lambda frame: frame.merge(
+        dd.from_pandas(pd.DataFrame({"key": range(10)}), 2), on="key", broadcast=False
+    ),
+}
+
+
+def late(part):
+    time.sleep(np.random.default_rng().uniform(0, 0.004))
+    return part
+
+
+@pytest.mark.parametrize("shuffle", SHUFFLES.values(), ids=SHUFFLES)
+def test_a_shuffled_frame_comes_out_right(shuffle, rng):
+    X = rng.standard_normal((600, 3)) * [3, 2, 1]
+    table = pd.DataFrame(X, columns=[*"abc"]).assign(
+        y=X @ [1, 2, 3], key=rng.integers(10, size=600)
+    )
+    frame = shuffle(dd.from_pandas(table, 4).map_partitions(late, meta=table[:0]))
+    A = frame[[*"abc"]]
+    with dask.config.set(num_workers=4):
+        np.testing.assert_allclose(sl.lstsq(A, frame.y).x, [1, 2, 3])
+        np.testing.assert_allclose(sl.lstsq(A.values, frame.y.values).x, [1, 2, 3])
+        U, s, Vh = sl.svd(A, 3, method="krylov", rng=0)
+        rows = np.asarray(U) * s @ Vh
+    np.testing.assert_allclose(s, np.linalg.svdvals(X))
+    with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+        expected = shuffle(dd.from_pandas(table, 4))[[*"abc"]].compute()
+    np.testing.assert_allclose(rows, expected, atol=1e-10)
