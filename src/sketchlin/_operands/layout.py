@@ -14,7 +14,7 @@ import numpy as np
 from sketchlin._linalg.types import Array, Matrix, Rows
 from sketchlin._operands.columns import as_names, check_columns_match
 from sketchlin._operands.containers.adapter import Adapter, Axis, Coordinate
-from sketchlin._operands.dispatch import adapter_of, as_operand, is_stream
+from sketchlin._operands.dispatch import adapter_of, as_operand, is_stream, only_block
 from sketchlin._operands.masked import as_array
 from sketchlin._operands.operand import Operand
 from sketchlin._operands.unfolding import Places, unfolded
@@ -129,7 +129,7 @@ class Layout:
         self, data: Matrix, name: str, *, allow_missing: bool = False
     ) -> tuple[Operand, "Layout"]:
         """Later data with these columns, as a matrix; and its own layout."""
-        data = as_array(data, name) if _is_nested_list(data) else data
+        data = _as_one_array(only_block(data), name)
         axes = adapter_of(data).axes()
         columns = self._places_of_columns([axis.name for axis in axes], name)
         operand, given = _unfold(data, _others(columns, len(axes)), columns, name, allow_missing)
@@ -177,7 +177,7 @@ def unfold(
     data: Matrix, name: str, samples: Any, *, allow_missing: bool = False
 ) -> tuple[Operand, Layout]:
     """The matrix that has the axes `samples` as rows. With None, `data` must be that matrix."""
-    data = as_array(data, name) if _is_nested_list(data) else data
+    data = _as_one_array(data, name)
     if is_stream(data) and samples is not None:
         raise TypeError(
             f"{name} is a stream of blocks, but samples={samples!r} needs one array; pass one, on "
@@ -262,5 +262,6 @@ def _others(places: Places, count: int) -> Places:
     return tuple(place for place in range(count) if place not in places)
 
 
-def _is_nested_list(data: Any) -> bool:
-    return isinstance(data, list | tuple) and is_stream(data)
+def _as_one_array(data: Any, name: str) -> Any:
+    """A list of matrices is an array of more axes here, and not a stream."""
+    return as_array(data, name) if isinstance(data, list | tuple) and is_stream(data) else data

@@ -12,6 +12,7 @@ import numpy as np
 
 from sketchlin._linalg.blocks import Block
 from sketchlin._operands import forms
+from sketchlin._operands.containers.sliced import chunk_shape
 from sketchlin._operands.dispatch import adapter_of, as_operand
 from sketchlin._operands.operand import Operand
 from sketchlin._runtime.checks import check_fits_in_memory
@@ -72,8 +73,8 @@ class _Unfolded:
 
     def _stripe(self, axes: Places) -> int:
         """How many consecutive rows, or columns, share the array's stored chunks."""
-        chunks = getattr(self.array, "chunks", None) or (1,) * len(self.order)
-        for place, axis in enumerate(axes):
+        chunks = chunk_shape(self.array)
+        for place, axis in enumerate(axes if isinstance(chunks, tuple) else ()):
             if isinstance(chunk := chunks[axis], int) and chunk > 1:
                 return chunk * _size(self.array, axes[place + 1 :])
         return 1

@@ -32,9 +32,12 @@ from sketchlin._operands.operand import Operand
 class _Pandas(Adapter):
     module = "pandas"
 
+    def emptied(self) -> Adapter:
+        return PandasFrame(None)
+
     def wrap(self, values: Rows, *axes: Axis) -> Any:
         kind = self.library.Series if values.ndim == 1 else self.library.DataFrame
-        return kind(values, *(axis.labels for axis in axes), copy=False)
+        return kind(np.asarray(values), *(axis.labels for axis in axes), copy=False)
 
 
 class PandasFrame(_Pandas):

@@ -50,7 +50,7 @@ class SlicedOperand(StoredOperand):
         super().__init__(source.shape, floating_dtype(stored, name))
         self.source, self.name, self.allow_missing = source, name, allow_missing
         self.flipped = False
-        chunks = _chunk_shape(source)
+        chunks = chunk_shape(source)
         # Without a `chunks` attribute, nothing says that the source can slice columns at all.
         self._slices_columns = chunks is not NotImplemented
         lengths = chunks[:2] if isinstance(chunks, tuple) else (1, 1)
@@ -125,7 +125,7 @@ class SlicedOperand(StoredOperand):
         return self._chunks[0] * self.shape[1] * self.dtype.itemsize <= _MOST_READ_BYTES
 
 
-def _chunk_shape(source: Any) -> Any:
+def chunk_shape(source: Any) -> Any:
     try:
         return getattr(source, "chunks", NotImplemented)
     except NotImplementedError:  # Zarr's rectilinear chunks have many shapes.

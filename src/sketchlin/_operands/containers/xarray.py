@@ -1,11 +1,12 @@
 """xarray's labelled arrays. What is lazy stays lazy."""
 
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from sketchlin._linalg.types import Array, Rows
-from sketchlin._operands.containers.adapter import Adapter, Axis, Request
+from sketchlin._operands.containers.adapter import Adapter, Axis, Coordinate, Request
 
 # What netCDF holds where nothing was written. The defaults of narrower types are common as data.
 _DEFAULT_FILLS = {
@@ -23,6 +24,9 @@ class XarrayArray(Adapter):
     module, classes = "xarray", ("DataArray", "Variable")
 
     def read(self, request: Request) -> Any:
+        return self.entries()
+
+    def entries(self) -> Any:
         variable = getattr(self.data, "variable", self.data)
         # Data that waits in a file is behind one of xarray's own wrappers, which `data` would load.
         is_wrapped = type(variable._data).__module__.startswith("xarray.")
@@ -37,13 +41,35 @@ class XarrayArray(Adapter):
     def columns(self) -> Axis:
         if not self.data.dims or self.holds_vectors():
             return Axis()
-        last = self.data.dims[-1]
-        if last not in getattr(self.data, "coords", ()):
-            return Axis(None, last)
-        coordinate = self.data.coords[last]
+        return self._axis(self.data.dims[-1])
+
+    def axes(self) -> tuple[Axis, ...]:
+        labelled = tuple(map(self._axis, self.data.dims))
+        return (*labelled, Axis()) if self.holds_vectors() else labelled
+
+    def _axis(self, name: Any) -> Axis:
+        coordinate = self._variables().get(name)
+        if coordinate is None:
+            return Axis(None, name)
         # An index would widen single precision's 0.1 to another label, 0.10000000149.
         is_float = coordinate.dtype.kind == "f"
-        return Axis(coordinate.to_numpy() if is_float else coordinate.to_index(), last)
+        return Axis(coordinate.to_numpy() if is_float else coordinate.to_index(), name)
+
+    def _variables(self) -> Any:
+        return self.data.coords.variables if hasattr(self.data, "coords") else {}
+
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        found = []
+        for name, variable in self._variables().items():
+            indexes = self.data.xindexes
+            is_label = name in indexes and all(dim in indexes for dim in variable.dims)
+            values = None if is_label else variable.to_numpy()
+            attributes = tuple(x for x in variable.attrs.items() if isinstance(x[1], str | Number))
+            found.append(Coordinate(name, variable.dims, values, attributes))
+        return tuple(found)
+
+    def emptied(self) -> Adapter:
+        return XarrayArray(None)
 
     def wrap(self, values: Rows, *axes: Axis) -> Any:
         names = [f"dim_{i}" if axis.name is None else axis.name for i, axis in enumerate(axes)]
@@ -53,6 +79,20 @@ class XarrayArray(Adapter):
             if axis.labels is not None
         }
         return self.library.DataArray(values, coordinates, names)
+
+    def annotate(self, output: Any, coordinates: tuple[Coordinate, ...]) -> Any:
+        for name, dims, values, attributes in coordinates:
+            if values is not None and name not in output.dims:
+                output.coords[name] = dims, values
+            if name in output.coords:
+                output.coords.variables[name].attrs.update(attributes)
+        return output
+
+    def unwrap(self, output: Any, *axes: Axis) -> Rows:
+        names = tuple(axis.name for axis in axes)
+        if not self.recognises(output):
+            return np.asarray(output)
+        return (output.transpose(*names) if set(names) == set(output.dims) else output).data
 
     def with_values(self, values: Rows) -> Any:
         return self.data.copy(deep=False, data=values)
