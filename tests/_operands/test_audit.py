@@ -42,7 +42,7 @@ def assert_close(found, expected, tol):
     )
 
 
-@pytest.mark.parametrize("shape", [(300, 20), (20, 300), (200, 150)])
+@pytest.mark.parametrize("shape", [(5000, 4), (20, 300), (200, 150)])
 @pytest.mark.parametrize("call", [sl.svd, sl.pca])
 def test_a_false_adjoint_is_refused(call, shape, rng):
     A = rng.standard_normal(shape) + 1j * rng.standard_normal(shape)

@@ -20,7 +20,7 @@ _SECOND_ORDER = 10
 class Audit:
     """Watches the products with A, which is side 0, and with Aᴴ, which is side 1.
 
-    Only the test of repetition has products of its own, of one fixed vector. The others use one
+    The test of repetition has products of its own, with one fixed vector. The others use one
     combination of each block's columns, whose image is the same combination of their images.
     """
 
@@ -44,6 +44,10 @@ class Audit:
         if self.first is None:
             probe = fixed_probes(1, len(X), self.dtype).T
             self.first = side, probe, self._image(side, probe)
+        elif self.dtype.kind == "c" and side != self.first[0] and side not in self.pairs:
+            # A dropped imaginary part hardly shows in AᴴA, which is nearly real. It does in iAᴴA.
+            turned = 1j * self.first[2][:, None] / (_length(self.first[2]) or 1.0)
+            self._examine(side, turned, self._image(side, turned)[:, None])
         product = self.sides[side](X)
         with np.errstate(all="ignore"):
             self._examine(side, X, product)

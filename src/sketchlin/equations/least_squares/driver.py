@@ -87,6 +87,7 @@ def lstsq(
     warn_if_rows_reordered(A, b)
     dtype = np.result_type(operand.dtype, right.dtype)
     B, b_scale = _unit_columns(forms.dense(right), operand.dtype)
+    operand.tally.tol = tol
     check_adjoint(operand)
     is_wide = operand.shape[0] < operand.shape[1]
     tall = (operand.adjoint() or adjoint_by_products(operand)) if is_wide else operand

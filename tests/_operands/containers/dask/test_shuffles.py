@@ -40,3 +40,12 @@ def test_a_shuffled_frame_comes_out_right(shuffle, rng):
     with dask.config.set({"dataframe.shuffle.method": "tasks"}):
         expected = shuffle(dd.from_pandas(table, 4))[[*"abc"]].compute()
     np.testing.assert_allclose(rows, expected, atol=1e-10)
+
+
+def test_the_order_does_not_depend_on_the_columns_that_are_read(rng, tmp_path):
+    pytest.importorskip("pyarrow")
+    X = rng.standard_normal((80, 3))
+    table = pd.DataFrame(X, columns=[*"abc"]).assign(y=X @ [1, 2, 3], key=np.arange(80) % 10)
+    dd.from_pandas(table, 4).to_parquet(tmp_path)
+    frame = SHUFFLES["merge"](dd.read_parquet(tmp_path))
+    np.testing.assert_allclose(sl.lstsq(frame[[*"abc"]], frame.y).x, [1, 2, 3])

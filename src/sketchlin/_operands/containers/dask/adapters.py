@@ -46,7 +46,9 @@ class DaskFrame(Adapter):
     def read(self, request: Request) -> Any:
         _check_no_query_planning()
         dtype = common_dtype(self._empty_columns(), request.name)
-        return self.data.astype(dtype).to_dask_array(lengths=True)
+        # Tuning joins partitions by how many columns are read, which would reorder a merge's rows.
+        with sys.modules["dask"].config.set({"optimization.tune.active": False}):
+            return self.data.astype(dtype).to_dask_array(lengths=True)
 
     def columns(self) -> Axis:
         return Axis(self.data.columns)
