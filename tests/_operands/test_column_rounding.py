@@ -8,6 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
+import sketchlin as sl
 from sketchlin._operands import as_operand
 
 HALF, SINGLE, DOUBLE = (float(np.finfo(dtype).eps) for dtype in ("f2", "f4", "f8"))
@@ -41,3 +42,19 @@ def test_half_precision_is_rounded_once(container):
 def test_bfloat16():
     torch = pytest.importorskip("torch")
     assert as_operand(torch.ones(3, 2, dtype=torch.bfloat16)).column_eps.tolist() == [2**-9] * 2
+
+
+def low_rank_in_half(rng):
+    return (rng.standard_normal((500, 5)) @ rng.standard_normal((5, 20))).astype("f2")
+
+
+def test_leverage_scores_sum_to_the_rank(rng):
+    X = low_rank_in_half(rng)
+    for A in X, X.T:
+        assert sl.leverage_scores(A).sum() == pytest.approx(5, abs=1e-3)
+
+
+def test_a_column_that_varies_by_its_own_rounding_is_constant(rng):
+    level = (1 + 1e-7 * rng.standard_normal(200)).astype("f4")
+    table = pd.DataFrame({"level": level, "fine": 1 + 1e-9 * rng.standard_normal(200)})
+    np.testing.assert_allclose(sl.pca(table, 1, scale=True).scale, [1, 1e-9], rtol=0.3)

@@ -12,7 +12,8 @@ import numpy as np
 from sketchlin._linalg import blocks
 from sketchlin._linalg.block_moments import block_mean, block_norms, total_weight
 from sketchlin._linalg.blocks import Block
-from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, real_dtype
+from sketchlin._linalg.rounding import ROUNDINGS
+from sketchlin._linalg.types import Array, DType, double_dtype, real_dtype
 from sketchlin._operands.block_sizes import gram_block_rows
 from sketchlin._operands.operand import Operand
 from sketchlin._operands.row_source import add_terms
@@ -138,14 +139,14 @@ def column_moments(
     return moments
 
 
-def spreads(norms: Array, mean: Array, count: int, dtype: DType) -> Array:
+def spreads(norms: Array, mean: Array, count: int, eps: Array | float) -> Array:
     """What to divide columns by: the standard deviation, with ddof = 1, or 1 if there is none.
 
-    A column that varies by no more than its own rounding in `dtype` is constant too. It is left
+    A column that varies by no more than its own rounding, `eps`, is constant too. It is left
     at the level of rounding.
     """
     deviations = norms / math.sqrt(max(count - 1, 1))
-    varies = deviations > 4 * epsilon(dtype) * np.abs(mean)
+    varies = deviations > ROUNDINGS * eps * np.abs(mean)
     return np.where(varies, deviations, np.where(norms > 0, np.maximum(np.abs(mean), 1), 1))
 
 

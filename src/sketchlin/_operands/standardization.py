@@ -7,6 +7,7 @@ import numpy as np
 
 from sketchlin._linalg import blocks
 from sketchlin._linalg.block_moments import total_weight
+from sketchlin._linalg.rounding import entry_eps
 from sketchlin._linalg.scaling import is_moderate
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType, double_dtype
@@ -53,7 +54,8 @@ class Standardization:
         n, d = self.source.shape
         mean = np.zeros(d) if self.mean is None else self.mean
         check_finite(norms := self._norms(), self.name)
-        return spreads(norms, mean, self.weights.row_count(n), self.source.dtype)
+        eps = entry_eps(self.source.dtype, self.source.column_eps)
+        return spreads(norms, mean, self.weights.row_count(n), eps)
 
     @functools.cached_property
     def spread(self) -> Array | None:

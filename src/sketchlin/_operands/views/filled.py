@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchlin._linalg.blocks import Block, ShiftedSparse, to_dense
+from sketchlin._linalg.rounding import entry_eps
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, double_dtype
 from sketchlin._operands.moments import column_moments, merge_means, spreads
@@ -127,7 +128,7 @@ def known_spreads(operand: Operand, census: Census, *, center: bool) -> Array:
         norms, mean = np.hypot(norms, np.sqrt(census.counts) * np.abs(mean)), np.zeros_like(mean)
     # `spreads` divides by √(n − 1), where each column has its own count.
     correction = math.sqrt(max(n - 1, 1)) / np.sqrt(np.maximum(census.counts - 1, 1))
-    return spreads(norms * correction, mean, n, operand.dtype)
+    return spreads(norms * correction, mean, n, entry_eps(operand.dtype, operand.column_eps))
 
 
 def filled(operand: Operand, left: Array | None = None, right: Array | None = None) -> Operand:

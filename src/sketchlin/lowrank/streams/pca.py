@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sketchlin._linalg import blocks
+from sketchlin._linalg.rounding import entry_eps
 from sketchlin._linalg.scaling import UNSCALED
 from sketchlin._linalg.small import sign_factors, thin_svd
 from sketchlin._linalg.types import Array, Matrix, double_dtype, epsilon, real_dtype
@@ -211,7 +212,8 @@ class OnePassPCA(Intake):
                 f"Column {lost[0]} of X is too small beside the others to scale in one pass; "
                 "multiply it by a constant, or pass X as an array."
             )
-        return spreads(np.sqrt(self._squares), mean, self.n_rows, self.dtype)
+        eps = entry_eps(self.dtype, None)
+        return spreads(np.sqrt(self._squares), mean, self.n_rows, eps)
 
     def _highest_rank(self) -> int:
         """Beyond it, singular values are certainly zero, whatever their error bounds."""

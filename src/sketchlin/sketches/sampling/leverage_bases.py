@@ -11,7 +11,7 @@ import numpy as np
 
 from sketchlin._krylov.power import power_iteration
 from sketchlin._linalg import blocks
-from sketchlin._linalg.rounding import ROUNDINGS, rounding_floor
+from sketchlin._linalg.rounding import ROUNDINGS, entry_eps, rounding_floor
 from sketchlin._linalg.scaling import Scale, is_moderate
 from sketchlin._linalg.seeds import as_generator, gaussian
 from sketchlin._linalg.small import adjoint, descending_eigh, r_factor, thin_svd
@@ -49,22 +49,22 @@ def exact_scorer(operand: Operand, rank: int | None) -> Scorer:
     if transposed:
         return _wide_scorer(operand, tall, rank)
     values, Vh, units = _right_factors(tall, equilibrate=rank is None)
-    kept = _above_rounding(values, Vh, rank, tall)
+    kept = _above_rounding(values, Vh, rank, operand)
     return _Whitened(Vh[kept] / values[kept, None] / units, scaled.scale, len(kept))
 
 
 def _wide_scorer(wide: Operand, transposed: Operand, rank: int | None) -> Scorer:
     """From the left singular vectors of a wide matrix, which are the right ones of its adjoint."""
     values, Uh, _ = _right_factors(transposed)
-    kept = _above_rounding(values, None, rank, transposed)
+    kept = _above_rounding(values, None, rank, wide)
     if len(kept) < len(values[:rank]):  # One large column may be hiding the others.
         if rank is not None:
             Vh = adjoint(np.asarray(transposed.times(Uh[:rank])))
             Vh /= np.where(values[:rank] > 0, values[:rank], 1)[:, None]
-            kept = _above_rounding(values[:rank], Vh, rank, transposed)
+            kept = _above_rounding(values[:rank], Vh, rank, wide)
         elif equilibrated := Standardization(wide, "A", scale=True).operand.adjoint():
             values, Uh, _ = _right_factors(equilibrated)
-            kept = _above_rounding(values, None, rank, transposed)
+            kept = _above_rounding(values, None, rank, wide)
     return _Precomputed(np.linalg.norm(Uh[kept], axis=0) ** 2, len(kept))
 
 
@@ -173,8 +173,9 @@ def _svd_of_r(R: Array, *, equilibrate: bool) -> tuple[Array, Array, Array]:
 
 def _above_rounding(values: Array, Vh: Array | None, rank: int | None, operand: Operand) -> Array:
     """The places of the values above the rounding of the data and of the factorization."""
-    of_any = ROUNDINGS * epsilon(operand.dtype) * np.linalg.norm(values)
-    of_data = of_any if Vh is None else rounding_floor(values, Vh, operand.dtype)
+    eps = operand.column_eps
+    of_any = ROUNDINGS * np.max(entry_eps(operand.dtype, eps)) * np.linalg.norm(values)
+    of_data = of_any if Vh is None else rounding_floor(values, Vh, operand.dtype, column_eps=eps)
     of_factorization = epsilon(values.dtype) * max(operand.shape) * values[0]
     return np.flatnonzero((values > np.maximum(of_data, of_factorization))[:rank])
 
