@@ -1,4 +1,5 @@
 from itertools import combinations
+from types import SimpleNamespace
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -6,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -81,6 +83,15 @@ def test_spectrum_hides_no_negative_value(ax):
     plot.spectrum([3.0, 2.0], ax=ax, label="definite", marker="x")
     assert ax.get_yscale() == "linear"
     assert legend_of(ax) == ["indefinite", "definite"]
+
+
+@pytest.mark.parametrize("values", [[9.0, 5.0], []])
+def test_spectrum_draws_the_noise_threshold(values, ax):
+    plot.spectrum(SimpleNamespace(singular_values=values, noise_threshold=3.0), ax=ax)
+    ax.figure.draw_without_rendering()
+    assert_array_equal(ax.lines[1].get_ydata(), [3, 3])
+    assert ax.get_ylim()[0] < 3 < ax.get_ylim()[1]
+    assert legend_of(ax) == ["noise threshold"]
 
 
 def test_explained_variance_shows_shares_and_their_total(X, ax):
@@ -194,6 +205,34 @@ def test_components_are_images_on_one_scale_without_the_unknown_columns(X):
         assert ax.get_title() == f"PC{index + 1} ({result.explained_variance_ratio[index]:.1%})"
         assert_array_equal(ax.images[0].get_array().filled(np.nan), field)
         assert_array_equal(ax.images[0].get_clim(), np.nanmax(abs(expected)) * np.array([-1, 1]))
+
+
+def test_a_map_is_drawn_on_its_coordinates(X, ax):
+    X[:, 0] = np.nan
+    coords = {"time": range(60), "lon": [170, 180, -170, -160], "lat": [30, 20, 10]}
+    field = xr.DataArray(X.reshape(60, 4, 3), coords)
+    result = sl.pca(field, 2, samples="time", missing="fit", output="input", rng=0)
+    plot.components(result, ax=ax)
+    (mesh,) = ax.collections
+    expected = result.components[0].sortby(["lat", "lon"]).T
+    assert_array_equal(mesh.get_array().filled(np.nan), expected)
+    assert_array_equal(mesh.get_coordinates()[:, 0, 1], [5, 15, 25, 35])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("lon", "lat")
+    (longest,) = names_of(plot.biplot(result, field, arrows=1, ax=Figure().gca()))
+    assert longest.get_text() in ("170, 20", "170, 10")
+
+
+def test_coordinates_that_are_names_give_bars(X, ax):
+    table = xr.DataArray(X, {"cell": range(60), "gene": list("lkjihgfedcba")})
+    plot.components(sl.pca(table, 1, output="input"), ax=ax)
+    assert "".join(text.get_text() for text in ax.get_xticklabels()) == "lkjihgfedcba"
+
+
+def test_rows_may_have_several_axes(X, ax):
+    tokens, labels = X.reshape(20, 3, 12), np.tile([0, 1, 2], (20, 1))
+    result = sl.pca(tokens, 2, samples=(0, 1))
+    plot.biplot(result, tokens, labels, arrows=0, ax=ax)
+    assert_array_equal(ax.collections[1].get_offsets(), result.transform(tokens)[:, 1])
 
 
 def test_components_of_three_axes_are_cut(X, ax):

@@ -20,6 +20,10 @@ def as_array(values: Any) -> Array:
     return np.asarray(values)
 
 
+def is_data_array(values: Any) -> bool:
+    return hasattr(type(values), "dims")
+
+
 def variance_shares(result: Any) -> Array:
     if (shares := fitted(result, "explained_variance_ratio")) is None:
         raise TypeError(

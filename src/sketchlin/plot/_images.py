@@ -13,6 +13,7 @@ from sketchlin.plot._fitted import (
     column_names,
     component_titles,
     fitted,
+    is_data_array,
     real_components,
     variance_shares,
 )
@@ -98,7 +99,7 @@ def _fields(result: Any, indices: list[int], shape: Any) -> tuple[Array, Any]:
     if (mean := fitted(result, "mean")) is not None:
         fields = np.where(np.isnan(as_array(mean)).reshape(fields.shape[1:]), np.nan, fields)
     if shape is None:
-        return fields, given[0].reset_coords(drop=True) if hasattr(type(given), "coords") else None
+        return fields, given[0].reset_coords(drop=True) if is_data_array(given) else None
     if np.prod(shape) != fields[0].size:
         raise ValueError(f"shape={shape} does not hold a component's {fields[0].size} entries.")
     return fields.reshape(len(fields), *np.atleast_1d(shape)), None
@@ -152,7 +153,7 @@ _MOST_BARS = 30
 def _draw_field(ax: "Axes", field: Array, grid: Any, names: Any, style: dict[str, Any]) -> Any:
     if field.ndim == 2:
         ax.set_facecolor("0.6")
-    if grid is not None:
+    if grid is not None and all(grid[dim].dtype.kind in "iufmM" for dim in grid.dims):
         # Coordinates may wrap around, as longitudes do, and a mesh needs them in order.
         labelled = grid.copy(data=field).sortby(list(grid.indexes))
         if field.ndim == 1:
@@ -164,6 +165,7 @@ def _draw_field(ax: "Axes", field: Array, grid: Any, names: Any, style: dict[str
     if field.ndim == 2:
         ax.set(xticks=[], yticks=[])
         return ax.imshow(field, **style)
+    names = names if grid is None else grid[grid.dims[0]].values
     if names is None or not len(names) == len(field) <= _MOST_BARS:
         return ax.plot(field, **style)
     ax.set_xticks(range(len(names)), map(literal, names), rotation=90)

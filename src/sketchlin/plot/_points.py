@@ -13,7 +13,14 @@ from sketchlin._operands import Operand, as_operand
 from sketchlin._runtime.checks import check_finite, check_integer, check_real
 from sketchlin._runtime.display import Summarized
 from sketchlin.plot._figure import add_legend, axes_or_new, distinct_colours, literal
-from sketchlin.plot._fitted import as_array, column_names, component_titles, fitted, real_components
+from sketchlin.plot._fitted import (
+    as_array,
+    column_names,
+    component_titles,
+    fitted,
+    is_data_array,
+    real_components,
+)
 from sketchlin.spectral.embedding import EmbeddingResult
 
 if TYPE_CHECKING:
@@ -25,7 +32,7 @@ def embedding(points: Any, labels: Any = None, *, ax: "Axes | None" = None, **st
 
     Parameters
     ----------
-    points : EmbeddingResult, fitted SpectralEmbedding, or array of shape (n, k), k ≥ 2
+    points : EmbeddingResult, fitted SpectralEmbedding, or array of shape (..., k), k ≥ 2
         Such as a random projection. For principal components, `biplot` also names the axes.
     labels : array of shape (n,), optional
         Up to 40 classes, of any type, get a legend beside the axes. More distinct numbers get a
@@ -52,13 +59,13 @@ def embedding(points: Any, labels: Any = None, *, ax: "Axes | None" = None, **st
         )
     is_sparse = scipy.sparse.issparse(points) and points.ndim == 2
     coordinates = points.tocsr()[:, :2].toarray() if is_sparse else as_array(points)
-    if coordinates.ndim != 2 or coordinates.shape[1] < 2 or coordinates.dtype.kind not in "biuf":
+    if coordinates.ndim < 2 or coordinates.shape[-1] < 2 or coordinates.dtype.kind not in "biuf":
         raise ValueError(
             f"points has shape {coordinates.shape} and dtype {coordinates.dtype}; pass real "
             "points with at least two columns."
         )
-    x, y = coordinates.T[:2]
-    if labels is not None and np.shape(labels) != x.shape:
+    x, y = coordinates[..., 0].ravel(), coordinates[..., 1].ravel()
+    if labels is not None and np.shape(labels) not in (x.shape, coordinates.shape[:-1]):
         raise ValueError(
             f"labels has shape {np.shape(labels)}; pass one for each of {len(x)} rows."
         )
@@ -68,7 +75,7 @@ def embedding(points: Any, labels: Any = None, *, ax: "Axes | None" = None, **st
     if labels is None:
         ax.scatter(x, y, **style)
     else:
-        _scatter_by_label(ax, x, y, as_array(labels), style)
+        _scatter_by_label(ax, x, y, as_array(labels).ravel(), style)
     ax.set(xlabel="coordinate 1", ylabel="coordinate 2")
     return ax
 
@@ -112,22 +119,21 @@ def biplot(
         raise ValueError(f"pair={pair!r} is not two indices; pass such as (0, 1).")
     xlabel, ylabel = component_titles(result, pair, "pair")
     arrows, chosen = check_integer("arrows", arrows, least=0), list(pair)
-    basis = real_components(result)
-    tips = np.nan_to_num(basis[chosen].reshape(2, -1).T)
+    tips = np.nan_to_num(real_components(result)[chosen].reshape(2, -1).T)
     if fitted(result, "whiten"):
         tips = tips * as_array(fitted(result, "singular_values"))[chosen]
     scores = as_array(getattr(result, "result", result).transform(X))
-    scores = scores.reshape(-1, len(basis))[:, chosen]
+    scores = np.atleast_2d(scores)[..., chosen]
     ax = embedding(scores, labels, ax=ax, **style)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.set_aspect("equal", adjustable="datalim")  # Otherwise angles would mean nothing.
-    lengths, names = np.hypot(*tips.T), column_names(result)
+    lengths = np.hypot(*tips.T)
     if len(
         longest := np.argsort(-lengths, kind="stable")[: min(arrows, np.count_nonzero(lengths))]
     ):
         reach = np.nanquantile(np.hypot(*scores.T), 0.99) or 1.0
-        shown = longest if names is None else [names[column] for column in longest]
-        _draw_arrows(ax, tips[longest] * (reach / lengths.max()), shown)
+        names = [_column_name(result, column) for column in longest]
+        _draw_arrows(ax, tips[longest] * (reach / lengths.max()), names)
     return ax
 
 
@@ -219,6 +225,18 @@ def _scatter_by_label(ax: "Axes", x: Array, y: Array, labels: Array, style: dict
         ax.scatter(x[classes == index], y[classes == index], **(look | style))
     if len(names) <= _MOST_CLASSES:
         add_legend(ax, markerscale=(30 / np.mean(style["s"])) ** 0.5, handlelength=1)
+
+
+def _column_name(result: Any, column: int) -> str:
+    """Its label; on a grid, its coordinate or its position along each axis."""
+    basis = fitted(result, "components")
+    place = np.unravel_index(column, basis.shape[1:])
+    if is_data_array(basis):
+        return ", ".join(
+            str(basis[dim].values[i]) for dim, i in zip(basis.dims[1:], place, strict=True)
+        )
+    names = column_names(result)
+    return ", ".join(map(str, place)) if names is None else str(names[column])
 
 
 def _draw_arrows(ax: "Axes", tips: Array, names: Any) -> None:
