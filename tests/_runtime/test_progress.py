@@ -18,6 +18,7 @@ ITERATIONS = {
     "svd": lambda **more: sl.svd(S, 3, tol=1e-6, **more),
     "pca": lambda **more: sl.pca(S, 3, tol=1e-6, **more),
     "eigh": lambda **more: sl.eigh(M, 3, tol=1e-6, **more),
+    "lstsq": lambda **more: sl.lstsq(M[:, :300], np.ones(1200), **more),
     "trace": lambda **more: sl.trace(M, function=np.sin, tol=0.02, **more),
 }
 

@@ -95,7 +95,7 @@ def lstsq(
     problem = LeastSquaresProblem(tall, ridge, B, is_wide, column_eps, dtype, tol, generator)
     outline = Problem.of(tall, RankRule(tall.shape[1]), max(tol, epsilon(dtype)), with_left=False)
     attempts = plan(replace(outline, dtype=problem.dtype), B.shape[1])
-    with show_progress(progress, "lstsq"):
+    with show_progress(progress, "lstsq", outline.tol):
         solution = first_accepted(attempts, make, problem)
 
     x, residual = _in_input_units(solution, b_scale, dtype, right.shape[1])

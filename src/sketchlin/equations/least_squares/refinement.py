@@ -11,6 +11,7 @@ import numpy as np
 from sketchlin._krylov.cg import conjugate_gradients
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, epsilon
+from sketchlin._runtime.progress import report_errors
 from sketchlin.equations.least_squares.equations import Tall, Wide, lengths
 
 # A few rounds suffice, and a stalled one raises the noise, so this only guards against a cycle.
@@ -45,7 +46,7 @@ def refine(equations: Tall | Wide, P: Array, cg_steps: int = 0) -> bool:
         rounding = eps * np.hypot(short_norm, inverse_values * long_norm)
         asked = T.tol * fit_norm / 2  # A sketch may understate the error, but not by half.
         allowed = np.maximum(rounding, asked)
-        excess = _excess(g, allowed)
+        report_errors(excess := _excess(g, allowed))
         if g_before is not None:
             before = _excess(g_before, allowed)
             if cg_steps:
@@ -69,7 +70,8 @@ def refine(equations: Tall | Wide, P: Array, cg_steps: int = 0) -> bool:
 
 
 def _is_within(allowed: Array, g: Array) -> Array:
-    return _excess(g, allowed) <= 1
+    report_errors(excess := _excess(g, allowed))
+    return excess <= 1
 
 
 def _excess(g: Array, allowed: Array) -> Array:
