@@ -18,6 +18,7 @@ _NAMES = (
     "svd",
     "sweep",
     "pca",
+    "single_cell",
     "first_call",
     "least_squares",
     "traces",

@@ -20,7 +20,7 @@ FLOORS = [
     {"equations", "traces"},
     {"spectral"},
     {"storage"},
-    {"sklearn", "plot"},
+    {"sklearn", "scanpy", "plot"},
     {"__init__"},
 ]
 HEIGHTS = {part: height for height, floor in enumerate(FLOORS) for part in floor}

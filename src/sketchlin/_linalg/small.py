@@ -98,6 +98,11 @@ def sign_factors(rows: Array) -> Array:
     return unit_factors(rows[np.arange(len(rows)), leading])
 
 
+def largest_entry_signs(rows: Array) -> Array:
+    """scikit-learn's sign rule: the unit factor that makes each row's largest entry positive."""
+    return unit_factors(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
+
+
 def unit_factors(pivots: Array) -> Array:
     """The factors of size 1 that make these numbers real and positive; 1 for a zero."""
     if pivots.dtype.kind != "c":

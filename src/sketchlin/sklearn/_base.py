@@ -11,8 +11,7 @@ import scipy.sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import validate_data
 
-from sketchlin._linalg.small import unit_factors
-from sketchlin._linalg.types import Array, Matrix, Seed
+from sketchlin._linalg.types import Matrix, Seed
 from sketchlin._operands import Operand
 from sketchlin._operands.columns import Names, check_same_columns
 from sketchlin._runtime.checks import check_integer
@@ -89,11 +88,6 @@ class Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def largest_entry_signs(rows: Array) -> Array:
-    """scikit-learn's sign rule: the unit factor that makes each row's largest entry positive."""
-    return unit_factors(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
 
 
 def as_seed(random_state: Any) -> Seed:

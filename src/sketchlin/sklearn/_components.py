@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from sketchlin._linalg.small import largest_entry_signs
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand
 from sketchlin._operands.alignment import aligned_weights
@@ -15,7 +16,7 @@ from sketchlin._operands.views.filled import find_missing
 from sketchlin._runtime.checks import check_flag, check_integer, check_real
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.probabilistic_pca import ProbabilisticPCA
-from sketchlin.sklearn._base import Transformer, largest_entry_signs
+from sketchlin.sklearn._base import Transformer
 from sketchlin.sklearn._input import as_samples, check_all_finite
 
 

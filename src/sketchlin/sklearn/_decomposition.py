@@ -5,10 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sketchlin._linalg.scaling import Scale
 from sketchlin._linalg.types import Array, Matrix
-from sketchlin._operands import Operand
-from sketchlin._operands.moments import column_moments
 from sketchlin._operands.views.filled import find_pattern
 from sketchlin._operands.weights import normalized
 from sketchlin._runtime.checks import check_integer
@@ -16,6 +13,7 @@ from sketchlin.lowrank.missing.option import fits_missing, offering_fit
 from sketchlin.lowrank.null_components import with_null_components
 from sketchlin.lowrank.pca import pca
 from sketchlin.lowrank.probabilistic_pca import likeliest_rank, resolved_error
+from sketchlin.lowrank.uncentred import score_variances
 from sketchlin.sklearn._components import (
     CentredComponents,
     Components,
@@ -230,17 +228,7 @@ class TruncatedSVD(Components):
             options = Solver.of(self.__dict__, "algorithm", "n_iter").options(samples, rank)
             self._result = signed(pca(samples, rank, center=False, **options))
             scores = np.asarray(self._result.transform(samples))
-            scale = Scale.to_unit(float(self.singular_values_[0]))
-            variances = scale.apply(scores).var(axis=0, dtype=np.float64)
-            with np.errstate(over="ignore"):
-                self.explained_variance_ = scale.undo(scale.undo(variances)).astype(scores.dtype)
-            ratios = variances / (_variance(samples, scale) or 1)
-            self.explained_variance_ratio_ = ratios.astype(scores.dtype)
+            self.explained_variance_, self.explained_variance_ratio_ = score_variances(
+                scores, samples
+            )
         return scores
-
-
-def _variance(samples: Operand, scale: Scale) -> float:
-    """The sum of the variances of the columns of the scaled `samples`, without a centred copy."""
-    norms = column_moments(samples, "X", with_norms=True).norms
-    assert norms is not None
-    return float(np.sum(scale.apply(norms) ** 2)) / samples.shape[0]

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from sketchlin._linalg.small import largest_entry_signs
 from sketchlin._linalg.types import Array, DType, Matrix, epsilon
 from sketchlin._operands import Operand, as_operand
 from sketchlin._plan.accuracy import TIGHTEST_TOL
 from sketchlin._runtime.checks import check_choice, check_flag, check_integer, check_real
 from sketchlin.lowrank.randomized_svd import svd
-from sketchlin.sklearn._base import as_seed, largest_entry_signs
+from sketchlin.sklearn._base import as_seed
 
 #: The relative accuracy of a singular value, as in `pca` by default.
 DEFAULT_TOL = 1e-3

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from sketchlin._linalg import blocks
 from sketchlin._linalg.seeds import as_generator
+from sketchlin._linalg.small import largest_entry_signs
 from sketchlin._linalg.symmetry import exceeds_rounding, imbalance, symmetry_probe
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import Block, Operand, as_operand, forms
@@ -15,7 +16,6 @@ from sketchlin._runtime.checks import check_finite, check_fits_in_memory, check_
 from sketchlin.kernels.distances import decay
 from sketchlin.kernels.kernel_matrix import whole_matrix
 from sketchlin.lowrank.eigh import eigh
-from sketchlin.sklearn._base import largest_entry_signs
 from sketchlin.sklearn._input import as_configured_csr, as_samples, check_all_finite, check_square
 from sketchlin.sklearn._kernel.choice import KernelChoice
 from sketchlin.sklearn._solver import tightest_tol

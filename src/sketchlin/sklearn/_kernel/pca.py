@@ -8,6 +8,7 @@ import scipy.sparse
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
+from sketchlin._linalg.small import largest_entry_signs
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand, as_operand, forms
 from sketchlin._runtime.checks import check_choice, check_flag, check_integer, check_real
@@ -15,7 +16,7 @@ from sketchlin.equations.kernel_ridge import kernel_ridge
 from sketchlin.kernels.pca import Spectrum, kernel_spectrum, linear_spectrum
 from sketchlin.kernels.products import cross_times
 from sketchlin.lowrank.pca import pca
-from sketchlin.sklearn._base import Transformer, as_seed, largest_entry_signs
+from sketchlin.sklearn._base import Transformer, as_seed
 from sketchlin.sklearn._input import as_samples, check_all_finite, check_square, check_width
 from sketchlin.sklearn._kernel.choice import KernelChoice
 from sketchlin.sklearn._solver import DEFAULT_TOL, Solver, tightest_tol
