@@ -10,7 +10,7 @@ WORKERS := --numprocesses auto --maxprocesses 4 --dist worksteal
 NEWEST ?= $(shell python3.14 -c '' 2>/dev/null && echo python3.14 || echo .venv-python3.14/bin/python3.14)
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-sklearn test-torch lint examples docs bench check-install test-oldest test-newest clean
+.PHONY: help demo test test-long test-sklearn test-torch lint examples docs bench check-install test-oldest test-newest clean
 .PRECIOUS: .venv/has-%
 
 help:
@@ -21,6 +21,9 @@ demo: .venv/has-demo ## time a fast SVD beside the exact one; takes FILE=image o
 
 test: .venv/has-test ## run the tests
 	$(BIN)/python -m pytest $(WORKERS)
+
+test-long: .venv/has-test ## try every call on fresh random tables for some minutes; takes CASES=5000
+	SKETCHLIN_CASES=$(or $(CASES),5000) $(BIN)/python -m pytest --quiet --capture=no tests/test_user_data.py
 
 test-sklearn: .venv/has-test ## run scikit-learn's own tests with our estimators in place of its own
 	$(BIN)/python tools/sklearn_suite.py
