@@ -256,13 +256,14 @@ def test_eigh(table, rank, tol, method, which):
 
 @right_or_flagged(tables(), ridge=st.sampled_from([0, 0, 1e-3, 1]))
 def test_lstsq(table, ridge):
-    """The fit is no worse than NumPy's, beyond the rounding of the product with NumPy's x."""
+    """The fit is no worse than NumPy's, beyond the rounding of x and of NumPy's own solver."""
     A, (n, d), g = table.exact, table.shape, np.random.default_rng(table.seed)
     b = (5 + g.standard_normal(n)).astype(table.working_dtype)
     result = sl.lstsq(table.given, b, ridge=ridge, rng=table.seed)
     A, b = np.vstack([A, ridge**0.5 * np.eye(d)]), np.r_[b, np.zeros(d)]
     best = np.linalg.lstsq(A, b, rcond=table.eps * max(n, d))[0]
     rounding = FLOOR * table.eps * (norm(np.abs(A) @ np.abs(best)) + norm(b))
+    rounding += FLOOR * np.finfo("f8").eps * norm(A, 2) * norm(best)
     assert result.converged
     assert norm(A @ result.x - b) <= 1.001 * norm(A @ best - b) + rounding
 
@@ -330,6 +331,15 @@ def test_nystrom_of_points(table, size, landmarks, kernel):
     K = sl.KernelMatrix(table.given, kernel)
     result = sl.nystrom(K, min(size, K.shape[0]), landmarks=landmarks, rng=table.seed)
     assert_nystrom(result, KERNELS[kernel](table, K.gamma), table)
+
+
+@right_or_flagged(points, size=st.integers(1, 60))
+def test_the_features_of_nystroem(table, size):
+    """They reproduce the kernel among the landmarks."""
+    gamma = sl.KernelMatrix(table.given).gamma
+    model = sk.Nystroem(gamma=gamma, n_components=min(size, table.shape[0]), random_state=0)
+    F, chosen = model.fit_transform(table.given), model.component_indices_
+    assert_close(F[chosen] @ F[chosen].T, rbf(table, gamma)[chosen][:, chosen], 0, table.eps**0.4)
 
 
 @right_or_flagged(points, rank=ranks, width=st.sampled_from([1, 1e3]))
@@ -412,7 +422,8 @@ def test_frequent_directions(table, size, randomized):
     A = table.exact
     B = sketch.fit(batches(table, 3)).matrix.astype(A.dtype)
     lost = eigvalsh(A.conj().T @ A - B.conj().T @ B)
-    rounding = (FLOOR + len(A) / size) * table.eps * norm(A, 2) ** 2
+    shrinks = len(A) / size  # Each may err by a few eps.
+    rounding = (FLOOR + 4 * shrinks) * table.eps * norm(A, 2) ** 2
     assert -rounding <= lost[0] and lost[-1] <= sketch.error_bound + rounding
     assert sketch.error_bound <= (1 + randomized) * norm(A) ** 2 / size + rounding
 

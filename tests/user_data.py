@@ -88,6 +88,10 @@ def mixed_units(g, A):
     A *= 10 ** g.uniform(-4, 4, A.shape[1])
 
 
+def tiny_units(g, A):
+    A *= 10 ** g.uniform(-15, -8)
+
+
 def large_mean(g, A):
     A += 10 ** g.uniform(2, 7)
 
@@ -109,12 +113,12 @@ def blanks(g, A):
 
 
 QUIRKS = [
-    *(timestamps, huge_row, huge_column, mixed_units, large_mean),
+    *(timestamps, huge_row, huge_column, mixed_units, tiny_units, large_mean),
     *(duplicate_rows, duplicate_columns, sorted_rows, blanks),
 ]
 _BY_NAME = {each.__name__: each for each in ORDINARY + HARD + QUIRKS}
 
-REAL = ("f8", "f4", "f2", "i8", "u1", "bool")
+REAL = ("f8", "f4", "f2", "longdouble", "i8", "u1", "bool")
 CONTAINERS = {
     "dense": np.ascontiguousarray,
     "fortran": np.asfortranarray,
@@ -155,11 +159,11 @@ class Table:
     @property
     def exact(self):
         """The same numbers in double precision, for LAPACK."""
-        return self.entries.astype(np.result_type(self.dtype, "f8"))
+        return self.entries.astype(np.result_type(self.working_dtype, "f8"))
 
     @property
     def working_dtype(self):
-        return np.result_type(self.dtype, "f4" if self.entries.dtype.kind in "fc" else "f8")
+        return np.dtype({"f2": "f4", "f4": "f4", "c8": "c8", "c16": "c16"}.get(self.dtype, "f8"))
 
     @property
     def eps(self):
