@@ -1,0 +1,1 @@
+"""A low-rank and a sparse part."""

@@ -1,0 +1,155 @@
+"""Principal component pursuit: the least ‖L‖_* + λ‖S‖₁ with L + S = X, for a tall X.
+
+The method is the inexact augmented Lagrangian of Lin, Chen and Ma (2010). With τ = 1/μ, a round is
+
+    Y′ = clip((X − L)/τ + Y, λ),    Z = ρ(L/τ + Y′ − Y) + Y′,    τ ← τ/ρ,    L = τ·shrink(Z),
+
+where `shrink` takes 1 from each singular value. S is what the clipping removes, so it need not be
+held, and no gross error enters Z. The residual X − L − S is τ(Y′ − Y).
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sketchlin._linalg import blocks
+from sketchlin._linalg.types import Array, epsilon
+from sketchlin._operands import as_operand
+from sketchlin._plan.accuracy import RankRule
+from sketchlin._plan.options import Options
+from sketchlin._runtime.progress import report_errors
+from sketchlin.lowrank.triplets.decomposition import decompose
+
+# The paper's growth of μ.
+_RHO = 1.5
+# By then τ has fallen through 35 decades.
+MOST_ROUNDS = 200
+# A value near the threshold adds almost nothing to L, and the larger ones come out far better.
+_INNER = Options(0.02, "auto")
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """L = τ W Vᴴ, with orthonormal rows Vᴴ and nearly orthogonal columns W."""
+
+    tau: float
+    W: Array
+    Vh: Array
+    rounds: int = 0
+    converged: bool = False
+
+    def rows(self, span: slice, like: Array) -> Array:
+        """Those rows of L/τ, in the memory order of `like`."""
+        return np.asarray(np.matmul(self.W[span], self.Vh, out=np.empty_like(like)))
+
+
+def pursue(
+    X: Array, Y: Array, Z: Array, penalty: float, tol: float, generator: np.random.Generator
+) -> LowRank:
+    """`Y` and `Z` are work arrays like X, of zeros."""
+    (n, d), A = X.shape, as_operand(X)
+    L = LowRank(_robust_norm(X), np.zeros((n, 0), X.dtype), np.zeros((0, d), X.dtype))
+
+    def update(block: Array, start: int) -> float:
+        span = slice(start, start + len(block))
+        y, low = Y[span], L.rows(span, Y[span])
+        with np.errstate(over="ignore"):  # A sentinel is clipped all the same.
+            clipped = np.divide(block, L.tau, out=np.empty_like(y))
+        clipped -= low
+        clipped += y
+        _clip(clipped, penalty)
+        step = np.subtract(clipped, y, out=Z[span])
+        squares = blocks.squared_norm(step)
+        step += low
+        step *= _RHO
+        step += clipped
+        y[...] = clipped
+        return squares
+
+    is_whole = True
+    while not L.converged and L.rounds < MOST_ROUNDS:
+        residual, allowed = math.sqrt(A.sum_blocks(update)), _allowed(L, tol)
+        report_errors(np.array([residual]), np.array([allowed]))
+        # A rank that this guess cuts short grows again in the next round.
+        guess = min(d, 8 + 3 * len(L.Vh) // 2)
+        L = LowRank(L.tau / _RHO, L.W[:0].copy(), L.Vh, L.rounds + 1, is_whole and residual <= allowed)
+        s, Vh = _leading(Z, guess, generator)
+        s, Vh = s[s > 1], Vh[s > 1]
+        is_whole = len(s) < guess or guess == d
+        L = replace(L, W=_times(Z, (1 - 1 / s)[:, None] * Vh), Vh=Vh)
+    return L
+
+
+# The error of L is up to a few times the residual.
+_RESIDUAL_SHARE = 1 / 4
+
+
+def _allowed(L: LowRank, tol: float) -> float:
+    """The residual at which to stop, over τ. It is relative to L, as S may be far larger."""
+    return _RESIDUAL_SHARE * tol * math.sqrt(blocks.squared_norm(L.W)) + epsilon(L.W.dtype)
+
+
+# Thresholds must fall more slowly than the line with the most errors converges.
+_POLISH_RHO = 1.2
+# Nearly all of a line's own errors lie within this many times their median.
+_MEDIANS = 4
+
+
+def polish(
+    X: Array, S: Array, Z: Array, L: LowRank, tol: float, generator: np.random.Generator
+) -> LowRank | None:
+    """Refit L, at its rank, to the entries that are not errors; None if that is not called for.
+
+    The nuclear norm pulls a short row with many errors away from the truth, and S then fills that
+    row. If S is sparse elsewhere, alternating projections with a falling threshold undo the pull.
+    """
+    if not len(L.Vh) or 2 * np.count_nonzero(S) > S.size:
+        return None
+    medians = (np.median(np.abs(S, out=Z.real), axis, overwrite_input=True) for axis in (0, 1))
+    if not (worst := max(float(each.max()) for each in medians)):
+        return None
+    A, rank = as_operand(X), len(L.Vh)
+    # A line that is all error must not let the gross errors in.
+    threshold = min(_MEDIANS * worst / L.tau, _MEDIANS * math.sqrt(blocks.squared_norm(L.W) / X.size))
+
+    def update(block: Array, start: int) -> float:
+        span = slice(start, start + len(block))
+        low = L.rows(span, Z[span])
+        with np.errstate(over="ignore"):
+            residual = block / L.tau - low
+        residual[np.abs(residual) > threshold] = 0
+        np.add(low, residual, out=Z[span])
+        return blocks.squared_norm(residual)
+
+    for _ in range(MOST_ROUNDS):
+        A.sum_blocks(update)
+        if threshold * math.sqrt(X.size) <= _allowed(L, tol) / _RESIDUAL_SHARE:
+            return L
+        Vh = _leading(Z, rank, generator)[1]
+        L = replace(L, W=_times(Z, Vh), Vh=Vh, rounds=L.rounds + 1)
+        threshold /= _POLISH_RHO
+    return None
+
+
+def _leading(Z: Array, rank: int, generator: np.random.Generator) -> tuple[Array, Array]:
+    found = decompose(as_operand(Z), "X", RankRule(rank), _INNER, generator, with_left=False)
+    return found.s, found.Vh
+
+
+def _times(Z: Array, Vh: Array) -> Array:
+    return np.asarray(as_operand(Z).times(Vh)) if len(Vh) else Z[:, :0]
+
+
+def _clip(T: Array, bound: float) -> None:
+    if T.dtype.kind == "c":
+        T *= bound / np.maximum(np.abs(T), bound)
+    else:
+        np.clip(T, -bound, bound, out=T)
+
+
+def _robust_norm(X: Array) -> float:
+    """About ‖X‖_F without the gross errors, from the median entry of some rows."""
+    sizes = np.abs(X[:: 1 + X.size // 2**16])
+    sizes = sizes[sizes > 0] if sizes.any() else np.abs(X[X != 0])
+    return math.sqrt(X.size) * float(np.median(sizes)) if len(sizes) else 1.0
