@@ -12,6 +12,7 @@ from sketchlin.lowrank.eigh import EighResult, eigh
 from sketchlin.lowrank.pca import PowerPCA, pca
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.randomized_svd import RandomizedSVD, svd
+from sketchlin.lowrank.robust.driver import RobustPCAResult, robust_pca
 from sketchlin.lowrank.skeletons.cur import CURResult, cur
 from sketchlin.lowrank.skeletons.interpolative import InterpolativeResult, interpolative
 from sketchlin.lowrank.svd_result import SVDResult
@@ -50,6 +51,7 @@ __all__ = [
     "PCAResult",
     "PowerPCA",
     "RandomizedSVD",
+    "RobustPCAResult",
     "RowSampler",
     "SVDResult",
     "Sketch",
@@ -67,6 +69,7 @@ __all__ = [
     "nystrom",
     "pca",
     "project",
+    "robust_pca",
     "save",
     "segment_image",
     "spectral_clustering",

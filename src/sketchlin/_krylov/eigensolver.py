@@ -60,6 +60,8 @@ class Search:
     budget: float = math.inf
     #: Rows to start from, such as the user's sketch.
     guess: Array | None = None
+    #: An earlier answer's vectors. They go beside the random ones, which find what they lack.
+    warm: Array | None = None
     #: Called with the subspace and its Ritz values while more are wanted than it has. It may raise.
     on_too_few: Callable[[Subspace, Array], None] | None = None
 
@@ -76,6 +78,11 @@ class Search:
         if self.guess is not None:
             guess = self.guess[: len(rows)]
             rows[: len(guess)] += guess * (math.sqrt(guess.size) / np.linalg.norm(guess))
+        if self.warm is not None and room == size > len(rows):
+            warm = np.array(self.warm[: size - len(rows)], dtype, order="C")
+            warm = orthonormalize(warm, self.generator, inner=inner)[0]
+            rows = orthonormalize(rows, self.generator, against=warm, inner=inner)[0]
+            return np.concatenate([warm, rows])
         return orthonormalize(rows, self.generator, against=locked, inner=inner)[0]
 
 
@@ -120,6 +127,7 @@ def leading_eigenpairs(
         if start is None:
             rows = search.start_rows(product.size, product.dtype, locked.Vh, product.inner)
             start = Start(rows, product.apply(rows))
+        start = replace(start, warm=max(len(start.Vh) - search.block, 0))
         space = search.method(product, locked.Vh, start, search.generator)
         run, start = _run(space, locked.values, criterion, search), None
         search = replace(search, budget=search.budget - run.cost)

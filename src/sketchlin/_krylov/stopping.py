@@ -85,7 +85,10 @@ def review(
     slack = usable_slack(criterion.slack(values, norm), has_rival=rival is not None)
     allowed = slack[:count] if count == wanted else slack_before_locking(slack[:count])
     estimates = error_estimates(pairs, count)
-    errors = np.where(is_rounding(pairs.residuals[:count], floor, steps), 0.0, estimates)
+    is_settled = is_rounding(pairs.residuals[:count], floor, steps)
+    if pairs.is_warm is not None:  # An exact eigenvector from a warm start may yet be displaced.
+        is_settled &= ~pairs.is_warm[:count]
+    errors = np.where(is_settled, 0.0, estimates)
     report_errors(errors, allowed)
     pending = int(np.count_nonzero(errors > allowed))
     if count == len(values):  # Otherwise the values not yet seen are left to a later run.

@@ -272,8 +272,8 @@ def row_squares(block: Block) -> Array:
 def line_squares(block: Block) -> tuple[Array, Array]:
     """The squared norms of the rows and of the columns, in double precision."""
     if isinstance(block, np.ndarray):
-        squares = np.abs(block) ** 2
-        return squares.sum(axis=1, dtype=np.float64), squares.sum(axis=0, dtype=np.float64)
+        squares = np.square(np.abs(block), dtype=np.float64)
+        return squares.sum(axis=1), squares.sum(axis=0)
     n, d = block.shape
     if not isinstance(block, ShiftedSparse):
         squares = with_data(block, np.square(np.abs(block.data), dtype=np.float64))

@@ -57,6 +57,12 @@ class RankRule:
     tail_share: float | None = None
     #: The argument that set `tail_share`, for messages.
     target: str = "variance"
+    #: Whether the rank is instead that at which the values meet the noise.
+    is_auto: bool = False
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.tail_share is None and not self.is_auto
 
     def rank_for(self, values: Array, total: float | None, most: int) -> int:
         """The rank that these values call for; one more if they fall short."""

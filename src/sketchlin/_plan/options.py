@@ -24,6 +24,8 @@ class Options:
     power_iterations: int | None = None
     oversample: int | None = None
     sketch: str | Projection = "gaussian"
+    #: Right vectors of an earlier answer, as rows.
+    start: Array | None = None
 
     @property
     def is_gaussian(self) -> bool:
@@ -114,6 +116,17 @@ def check_rank_rule(rank: Any, name: str, target: Any) -> RankRule:
     if name == "error":
         return RankRule(1, check_real(name, target, high=1.0, include_high=True) ** 2, name)
     return RankRule(1, 1 - check_real(name, target, high=1.0, include_high=True))
+
+
+def check_rank_or_auto(rank: Any, name: str, target: Any) -> RankRule:
+    """`check_rank_rule` for the calls that can choose their rank."""
+    if not isinstance(rank, str):
+        return check_rank_rule(rank, name, target)
+    if rank != "auto":
+        raise TypeError(f"rank={rank!r} is not an integer; pass a whole number, or 'auto'.")
+    if target is not None:
+        raise ValueError(f"Both rank='auto' and {name}={target!r} choose the rank; pass only one.")
+    return RankRule(1, is_auto=True)
 
 
 def check_rank_fits(rule: RankRule, shape: tuple[int, int], options: Options) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchlin._krylov.eigensolver import Search
+from sketchlin._krylov.eigensolver import LEAST_BLOCK, Search
 from sketchlin._krylov.filtered import FilteredIteration
 from sketchlin._krylov.lanczos import BlockLanczos
 from sketchlin._krylov.subspace import Subspace, SubspaceIteration
@@ -52,4 +52,8 @@ class Request:
         guess = self.options.start_block(
             attempt.block, problem.shape[1], attempt.dtype, self.generator
         )
-        return Search(method, attempt.block, self.generator, cheap_size, attempt.budget, guess)
+        warm = self.options.start if attempt.method in ("krylov", "power") else None
+        if warm is not None:  # Vectors far beyond the rank would cost more than they save.
+            warm = warm[: 2 * problem.rank + LEAST_BLOCK]
+        settings = attempt.block, self.generator, cheap_size, attempt.budget
+        return Search(method, *settings, guess, warm)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from sketchlin._runtime.result import Result
 from sketchlin.lowrank.eigenpairs.attempts import by_lapack, solve_end
 from sketchlin.lowrank.eigenpairs.end import End
 from sketchlin.lowrank.last_look import warn_swallowed
+from sketchlin.lowrank.start import with_start
 from sketchlin.lowrank.tail import measure_tail, tail_by_subtraction
 
 _REMEDY = "Remove the rows and columns of any penalty, scale the rest alike, and use float64"
@@ -52,6 +54,9 @@ class EighResult(Result):
     def __iter__(self) -> Iterator[Array]:
         return iter((self.eigenvalues, self.eigenvectors))
 
+    def _right_vectors(self) -> Array:
+        return adjoint(self.eigenvectors)
+
     def _summary(self) -> dict[str, object]:
         shown = ("eigenvalues", "error", "converged", "method", "passes")
         return {"rank": len(self.eigenvalues)} | {name: getattr(self, name) for name in shown}
@@ -64,6 +69,7 @@ def eigh(
     which: str = "magnitude",
     tol: float = 1e-3,
     method: str = "auto",
+    start: Any = None,
     rng: Seed = None,
     progress: bool = False,
 ) -> EighResult:
@@ -80,6 +86,8 @@ def eigh(
         The values farthest from zero, the highest or the lowest; the result starts with the most
         extreme. Of +λ and −λ, "magnitude" puts the positive one first. An iteration takes
         magnitudes within ``tol / 10`` of each other for such a tie.
+    start : result or array of shape (n, k), optional
+        An earlier result for a similar matrix, or its `eigenvectors`, as in `svd`.
     tol, method, rng, progress
         As in `svd`. Each value is within ``tol`` of its own size, down to a floor of 50 eps·‖M‖₂.
 
@@ -106,7 +114,7 @@ def eigh(
     if operand.shape[0] != operand.shape[1]:
         raise ValueError(f"M has shape {operand.shape}, which is not square; use svd instead.")
     check_rank_fits(RankRule(rank), operand.shape, options)
-    request = Request.of(operand, options, rng)
+    request = Request.of(operand, with_start(options, start, operand, is_columns=True), rng)
     with show_progress(progress, "eigh", options.tol):
         if is_direct(operand.shape, operand.residence, options):
             end = by_lapack(operand, rank, which, request.tolerance.relative)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from sketchlin._operands.containers.adapter import count_axes
 from sketchlin._operands.layout import Layout, laid_out, layout_of
 from sketchlin._operands.views.filled import find_pattern
 from sketchlin._operands.weights import UNWEIGHTED, Weights, normalized
-from sketchlin._plan.options import check_options, check_rank_rule
+from sketchlin._plan.options import check_options, check_rank_or_auto, check_rank_rule
 from sketchlin._runtime.checks import check_flag
 from sketchlin._runtime.progress import show_progress
 from sketchlin.lowrank.fitted import DecompositionSketch
@@ -22,6 +22,7 @@ from sketchlin.lowrank.missing.driver import decompose_incomplete
 from sketchlin.lowrank.missing.option import fits_missing, offering_fit, warn_of_unstored
 from sketchlin.lowrank.missing.unstored.driver import decompose_unstored
 from sketchlin.lowrank.pca_result import PCAResult
+from sketchlin.lowrank.start import with_start
 from sketchlin.lowrank.streams.pca import pca_of_stream
 from sketchlin.lowrank.triplets.decomposition import Decomposition, decompose
 from sketchlin.sketches.projections.project import Projection
@@ -29,7 +30,7 @@ from sketchlin.sketches.projections.project import Projection
 
 def pca(
     X: Matrix,
-    rank: int | None = None,
+    rank: int | str | None = None,
     *,
     variance: float | None = None,
     samples: int | str | Sequence[int | str] | None = None,
@@ -45,6 +46,7 @@ def pca(
     power_iterations: int | None = None,
     oversample: int | None = None,
     sketch: str | Projection = "gaussian",
+    start: Any = None,
     rng: Seed = None,
     progress: bool = False,
 ) -> PCAResult:
@@ -57,8 +59,9 @@ def pca(
         ``pandas.read_csv(..., chunksize=...)``, is read once: to rounding, up to 4,096 columns,
         and beyond that by an incremental SVD that keeps ``max(64, 4 * rank)`` directions, or
         ``rank + oversample``. The result's `error_bound` tells how good it is.
-    rank : int, optional
-        How many components to find, from 1 to min(n, d).
+    rank : int or "auto", optional
+        How many components to find, from 1 to min(n, d). With "auto", those that stand above
+        the noise, which may be none; the noise may differ by row and by column.
     variance : float, optional
         Instead of `rank`: find the fewest components that explain this share of the variance.
     samples : int, str, or a sequence of them, optional
@@ -87,6 +90,9 @@ def pca(
         it completes. `transform` then takes incomplete rows, and `fill` completes them.
         With "unstored", the same holds for all that a sparse matrix does not store, as in a table
         of ratings. The model then has an offset for each row too, and nothing is made dense.
+    start : result or array of shape (k, d), optional
+        An earlier result for a similar matrix, or its `components`. An iteration then takes
+        fewer passes. The promise of `tol` holds whatever the start.
     tol, method, power_iterations, oversample, sketch, rng, progress
         As in `svd`. `tol` applies to the singular values; their squares have twice the error.
 
@@ -104,7 +110,7 @@ def pca(
     >>> result.transform([[106.0, 108.0]])
     array([[10.]])
     """
-    rule = check_rank_rule(rank, "variance", variance)
+    rule = check_rank_or_auto(rank, "variance", variance)
     options = check_options(tol, method, power_iterations, oversample, sketch)
     center, scale, whiten = _check_flags(center, scale, whiten)
     rng, allow_missing = check_rng(rng), fits_missing(missing)
@@ -125,6 +131,7 @@ def pca(
     is_offered = not (allow_missing or is_stream(X) or isinstance(X, Operand))
     with show_progress(progress, "pca", options.tol), offering_fit(is_offered):
         operand, layout = laid_out(X, "X", samples, output, allow_missing=allow_missing)
+        options = with_start(options, start, operand, layout)
         if is_stream(operand):
             return pca_of_stream(X, rule, options, center=center, scale=scale, whiten=whiten)
         weights = UNWEIGHTED
@@ -187,6 +194,7 @@ def _result(
         method=found.method,
         passes=operand.tally.passes,
         column_weights=weights.columns,
+        noise_threshold=found.noise_threshold,
     )
 
 

@@ -17,7 +17,7 @@ from sketchlin._operands.columns import check_same_columns
 from sketchlin._operands.containers.adapter import Axis
 from sketchlin._operands.dispatch import is_one_row
 from sketchlin._operands.labelled import labelled_like
-from sketchlin._operands.layout import Grid, Layout
+from sketchlin._operands.layout import Grid, Layout, layout_of
 from sketchlin._operands.row_source import BLOCK_ENTRIES
 from sketchlin._operands.views.affine import standardized
 from sketchlin._operands.views.filled import find_missing
@@ -74,6 +74,8 @@ class PCAResult(LaidOut):
         For a stream: the most by which any explained variance can be off. Otherwise None.
     converged, method, passes
         As in `SVDResult`. A very wide stream has the method "frequent_directions".
+    noise_threshold : float or None
+        With ``rank="auto"``, the level of the noise, in the units of the singular values.
     """
 
     components: Array
@@ -90,6 +92,7 @@ class PCAResult(LaidOut):
     method: str
     passes: int
     column_weights: Array | None = None
+    noise_threshold: float | None = None
     # Only with ``missing="fit"``.
     _gap_model: FactorModel | None = None
     # Only with ``missing="unstored"``.
@@ -232,6 +235,8 @@ class PCAResult(LaidOut):
 
     def inverse_transform(self, Z: Matrix) -> Rows:
         """The rows, of shape (m, d), whose scores are `Z` and that the components span."""
+        if not self.rank and np.shape(Z)[-1:] == (0,):
+            return self._means_for(Z)
         if layout := self._layout:
             scores, given = layout.scores(self.rank).conform(Z, "Z")
             rows = self._plain().inverse_transform(scores)
@@ -257,6 +262,16 @@ class PCAResult(LaidOut):
             out += mean
 
         return _like(Z, scores.map_rows(fill, len(mean), dtype))
+
+    def _means_for(self, Z: Matrix) -> Rows:
+        """Without components each row is the mean, and scores are too empty to be an operand."""
+        *shape, _ = np.shape(Z)
+        rows = np.tile(self._plain().mean, (math.prod(shape), 1))
+        if (layout := self._layout) is None:
+            return rows.reshape(*shape, len(self.mean))
+        places = tuple(range(len(shape)))
+        given = layout_of(Z, as_operand(rows, batch=True), places, (len(shape),))
+        return layout.with_grids(given.rows, layout.columns).fold(rows)
 
     def _laid_out(self, layout: Layout | None) -> Self:
         if layout is None:
@@ -316,6 +331,9 @@ class PCAResult(LaidOut):
         if not self._mean_scores.is_of(self.components, self.mean, self._spread):
             vars(self).pop("_mean_scores", None)
         return self._mean_scores.scores
+
+    def _right_vectors(self) -> Array:
+        return self._plain().components
 
     def _summary(self) -> dict[str, object]:
         if self._layout:

@@ -1,7 +1,7 @@
 """`svd`, and the same as a sketch."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import as_operand, is_stream
 from sketchlin._operands.layout import laid_out
-from sketchlin._plan.options import check_options, check_rank_rule
+from sketchlin._plan.options import check_options, check_rank_or_auto, check_rank_rule
 from sketchlin._runtime.progress import show_progress
 from sketchlin.lowrank.fitted import DecompositionSketch
+from sketchlin.lowrank.start import with_start
 from sketchlin.lowrank.streams.svd import svd_of_stream
 from sketchlin.lowrank.svd_result import SVDResult
 from sketchlin.lowrank.triplets.decomposition import decompose
@@ -20,7 +21,7 @@ from sketchlin.sketches.projections.project import Projection
 
 def svd(
     A: Matrix,
-    rank: int | None = None,
+    rank: int | str | None = None,
     *,
     error: float | None = None,
     samples: int | str | Sequence[int | str] | None = None,
@@ -30,6 +31,7 @@ def svd(
     power_iterations: int | None = None,
     oversample: int | None = None,
     sketch: str | Projection = "gaussian",
+    start: Any = None,
     rng: Seed = None,
     progress: bool = False,
 ) -> SVDResult:
@@ -43,8 +45,9 @@ def svd(
         dense or sparse blocks is read once, keeping ``max(64, 4 * rank)`` directions, or
         ``rank + oversample``. The values may then be low, and it warns unless they are sure to be
         within `tol`; the result's `error` is that of the factors returned.
-    rank : int, optional
-        How many triplets to find, from 1 to min(n, d).
+    rank : int or "auto", optional
+        How many triplets to find, from 1 to min(n, d). With "auto", those that stand above
+        the noise, which may be none; the noise may differ by row and by column.
     error : float, optional
         Instead of `rank`: find the smallest rank with ‖A − U diag(s) Vh‖_F ≤ error ‖A‖_F.
     samples : int, str, or a sequence of them, optional
@@ -67,6 +70,9 @@ def svd(
     sketch : {"gaussian", "sparse", "hadamard", "columns"} or a projection, default "gaussian"
         The random block to start from. A projection's size sets the width. Without
         `power_iterations`, Gaussian noise is added to it, so that no direction is missed.
+    start : result or array of shape (k, d), optional
+        An earlier result for a similar matrix, or its rows `Vh`. An iteration then takes fewer
+        passes. The promise of `tol` holds whatever the start.
     rng : None, int, SeedSequence, Generator or RandomState
         The source of randomness.
     progress : bool, default False
@@ -92,16 +98,25 @@ def svd(
     >>> sl.svd(A, error=0.05, rng=0).rank
     14
     """
-    rule = check_rank_rule(rank, "error", error)
+    rule = check_rank_or_auto(rank, "error", error)
     options = check_options(tol, method, power_iterations, oversample, sketch)
     rng = check_rng(rng)
     with show_progress(progress, "svd", options.tol):
         operand, layout = laid_out(A, "A", samples, output)
+        options = with_start(options, start, operand, layout)
         if is_stream(operand):
             return svd_of_stream(A, rule, options, rng)
         found = decompose(operand, "A", rule, options, rng)
     report = found.error, found.converged, found.method, operand.tally.passes
-    return SVDResult(found.U, found.s, found.Vh, *report, operand.column_names)._laid_out(layout)
+    result = SVDResult(
+        found.U,
+        found.s,
+        found.Vh,
+        *report,
+        operand.column_names,
+        noise_threshold=found.noise_threshold,
+    )
+    return result._laid_out(layout)
 
 
 class RandomizedSVD(DecompositionSketch[SVDResult]):

@@ -46,6 +46,8 @@ class SVDResult(LaidOut):
         "frequent_directions".
     passes : int
         How often the data was read.
+    noise_threshold : float or None
+        With ``rank="auto"``, the level of the noise, in the units of the singular values.
     """
 
     U: Rows
@@ -57,6 +59,7 @@ class SVDResult(LaidOut):
     passes: int
     _column_names: Names = None
     _layout: Layout | None = None
+    noise_threshold: float | None = None
 
     _AXES: ClassVar = {"s": "k", "U": "nk", "Vh": "kd"}
     # Makes NumPy hand `y @ result` over to `__rmatmul__`.
@@ -160,6 +163,9 @@ class SVDResult(LaidOut):
             check_fits_in_memory("The dense approximation", shape, Vh.dtype, remedy)
         return layout.with_grids(row_grid, column_grid).fold(U[down] @ (s[:, None] * Vh[:, across]))
 
+    def _right_vectors(self) -> Array:
+        return self._plain().Vh
+
     def _summary(self) -> dict[str, object]:
         shown = ("shape", "rank", "s", "error", "converged", "method", "passes")
         plain = self._plain()
@@ -174,7 +180,7 @@ def _mapped(apply: Callable[[Any], Rows], x: Matrix, name: str, layout: Layout) 
 
 def above_rounding(s: Array, Vh: Array, offsets: Array | float = 0.0) -> Array:
     """Which values are safe to divide by: neither the data's rounding nor the solver's."""
-    of_solver = PROMISED_FLOOR * epsilon(double_dtype(s.dtype)) * float(s[0])
+    of_solver = PROMISED_FLOOR * epsilon(double_dtype(s.dtype)) * float(s.max(initial=0))
     above: Array = s > np.maximum(rounding_floor(s, Vh, s.dtype, offsets), of_solver)
     return above
 

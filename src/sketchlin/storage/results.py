@@ -21,6 +21,7 @@ from sketchlin.lowrank.missing.unstored.model import RatingsModel
 from sketchlin.lowrank.pca import PowerPCA
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.randomized_svd import RandomizedSVD
+from sketchlin.lowrank.robust.driver import RobustPCAResult
 from sketchlin.lowrank.svd_result import SVDResult
 from sketchlin.spectral.affinity import Landmarks
 from sketchlin.spectral.embedding import EmbeddingResult
@@ -74,8 +75,14 @@ _SVD = _laid_out(
         "Vh": Dense("k d"),
         "U": Dense("n k"),
         "column_names": since(3, Many(TEXT, "d")),
+        "noise_threshold": since(3, NUMBER),
         **_REPORT,
     },
+)
+_ROBUST = Schema(
+    "RobustPCAResult",
+    RobustPCAResult,
+    {"low_rank": Record(_SVD), "sparse": Dense("n d"), "converged": FLAG, "rounds": COUNT},
 )
 _EIGH = Schema(
     "EighResult",
@@ -129,6 +136,7 @@ _PCA = _laid_out(
         "column_names": optional(Many(TEXT, "d")),
         "error_bound": optional(NUMBER),
         "column_weights": since(3, Dense("d", REAL, finite=True)),
+        "noise_threshold": since(3, NUMBER),
         "gap_model": since(2, Record(_GAP_MODEL)),
         "ratings_model": since(3, Record(_RATINGS_MODEL)),
         **_REPORT,
@@ -279,7 +287,7 @@ _LSTSQ = Schema(
     _export_lstsq,
 )
 
-RESULTS = _SVD, _PCA, _EIGH, _NYSTROM, _EMBEDDING, _LSTSQ, _TRACE
+RESULTS = _SVD, _PCA, _ROBUST, _EIGH, _NYSTROM, _EMBEDDING, _LSTSQ, _TRACE
 
 
 def _wrapper(cls: type, result: Schema, **options: Field) -> Schema:

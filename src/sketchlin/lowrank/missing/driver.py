@@ -55,6 +55,8 @@ def decompose_incomplete(
         replace(rule, rank=min(rule.rank, *A.shape)),
         weights.at(pattern.rows, kept),
     )
+    if options.start is not None:
+        options = replace(options, start=options.start[:, kept])
     if pattern.is_rectangle:
         found = decompose(
             A,
@@ -67,7 +69,7 @@ def decompose_incomplete(
             weights=weights,
             with_left=False,
         )
-        return with_empty_columns(with_rank(found, rule.rank), kept), None
+        return with_empty_columns(with_rank(found, rule.rank if rule.is_fixed else 0), kept), None
     if weights.rows is not None and np.ptp(weights.rows):
         raise ValueError(
             "X has gaps outside its empty rows and columns, and the model that fills those cannot "
@@ -83,7 +85,7 @@ def decompose_incomplete(
         spread_out(model.noise, kept, model.noise.min()),
         model.unit,
     )
-    return with_empty_columns(with_rank(found, rule.rank), kept), model
+    return with_empty_columns(with_rank(found, rule.rank if rule.is_fixed else 0), kept), model
 
 
 def _fit_and_decompose(
@@ -105,7 +107,7 @@ def _fit_and_decompose(
     # Centred rows span one direction fewer, and one must be left over to measure the noise in.
     independent_rows = census.rows - 1 if center else census.rows
     most = max(1, min(independent_rows, source.shape[1]) - 1)
-    wanted = rule.rank if rule.tail_share is None else _FIRST_RANK
+    wanted = rule.rank if rule.is_fixed else _FIRST_RANK
     tol = max(options.tol or DEFAULT_TOL, FLOOR * epsilon(source.dtype))
     while True:
         rank = min(most, wanted + _SPARE)

@@ -47,7 +47,7 @@ class FactorModel:
         cls, Vh: Array, deviations: Array, error: float, columns: int
     ) -> "FactorModel":
         """Probabilistic PCA: the noise is the mean variance that is left out of the `columns`."""
-        (k, d), unit = Vh.shape, float(deviations[0]) or 1.0
+        (k, d), unit = Vh.shape, float(deviations.max(initial=0)) or 1.0
         variances = (deviations.astype(np.float64) / unit) ** 2
         left_out = variances.sum() * error**2 / max(1 - error**2, LEAST_NOISE)
         noise = max(float(left_out) / max(columns - k, 1), epsilon(Vh.dtype) ** 2)

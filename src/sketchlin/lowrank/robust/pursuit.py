@@ -73,7 +73,9 @@ def pursue(
         report_errors(np.array([residual]), np.array([allowed]))
         # A rank that this guess cuts short grows again in the next round.
         guess = min(d, 8 + 3 * len(L.Vh) // 2)
-        L = LowRank(L.tau / _RHO, L.W[:0].copy(), L.Vh, L.rounds + 1, is_whole and residual <= allowed)
+        converged = is_whole and residual <= allowed
+        # W is let go first, as it can be nearly as large as X.
+        L = LowRank(L.tau / _RHO, np.zeros(0), L.Vh, L.rounds + 1, converged)
         s, Vh = _leading(Z, guess, generator)
         s, Vh = s[s > 1], Vh[s > 1]
         is_whole = len(s) < guess or guess == d
@@ -88,6 +90,19 @@ _RESIDUAL_SHARE = 1 / 4
 def _allowed(L: LowRank, tol: float) -> float:
     """The residual at which to stop, over τ. It is relative to L, as S may be far larger."""
     return _RESIDUAL_SHARE * tol * math.sqrt(blocks.squared_norm(L.W)) + epsilon(L.W.dtype)
+
+
+def write_sparse(X: Array, S: Array, L: LowRank, tol: float) -> int:
+    """Set S = X − L, but for entries that are within `tol` of L's size; count those that stay."""
+    least = tol * L.tau * math.sqrt(blocks.squared_norm(L.W) / X.size)
+
+    def write(block: Array, start: int) -> int:
+        span = slice(start, start + len(block))
+        rest = np.subtract(block, L.tau * L.rows(span, S[span]), out=S[span])
+        rest[np.abs(rest) <= least] = 0
+        return int(np.count_nonzero(rest))
+
+    return int(as_operand(X).sum_blocks(write))
 
 
 # Thresholds must fall more slowly than the line with the most errors converges.
@@ -111,7 +126,9 @@ def polish(
         return None
     A, rank = as_operand(X), len(L.Vh)
     # A line that is all error must not let the gross errors in.
-    threshold = min(_MEDIANS * worst / L.tau, _MEDIANS * math.sqrt(blocks.squared_norm(L.W) / X.size))
+    threshold = min(
+        _MEDIANS * worst / L.tau, _MEDIANS * math.sqrt(blocks.squared_norm(L.W) / X.size)
+    )
 
     def update(block: Array, start: int) -> float:
         span = slice(start, start + len(block))
@@ -123,8 +140,7 @@ def polish(
         return blocks.squared_norm(residual)
 
     for _ in range(MOST_ROUNDS):
-        A.sum_blocks(update)
-        if threshold * math.sqrt(X.size) <= _allowed(L, tol) / _RESIDUAL_SHARE:
+        if math.sqrt(A.sum_blocks(update)) <= _allowed(L, tol):
             return L
         Vh = _leading(Z, rank, generator)[1]
         L = replace(L, W=_times(Z, Vh), Vh=Vh, rounds=L.rounds + 1)

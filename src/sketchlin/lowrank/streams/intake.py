@@ -35,6 +35,10 @@ def size_for(rule: RankRule, options: Options, name: str) -> int:
             "Pass an array; or, for one pass, use svd or pca with the default method, or "
             "FrequentDirections."
         )
+    if rule.is_auto:
+        raise TypeError(
+            f"{name} is a stream of blocks, but rank='auto' needs several passes; pass a rank."
+        )
     if options.oversample is None:
         return default_size(rule)
     return options.oversample + (rule.rank if rule.tail_share is None else SKETCH_SIZE)

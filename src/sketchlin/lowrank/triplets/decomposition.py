@@ -27,6 +27,7 @@ from sketchlin.lowrank.tail import is_resolved
 from sketchlin.lowrank.triplets.attempts import by_lapack, solve
 from sketchlin.lowrank.triplets.factors import Factors
 from sketchlin.lowrank.triplets.light_columns import with_light_columns
+from sketchlin.lowrank.triplets.noise import above_noise
 from sketchlin.lowrank.triplets.small_values import near_the_floor
 from sketchlin.lowrank.triplets.target_rank import check_target_fits, may_not_fit, naming_the_target
 from sketchlin.lowrank.triplets.textbook import textbook_svd
@@ -47,6 +48,8 @@ class Decomposition:
     #: What was subtracted from each column first, and what `scale` divided it by, if anything.
     mean: Array | None
     spread: Array | None
+    #: If the rank was chosen by the noise, the level that the values had to pass.
+    noise_threshold: float | None = None
 
 
 def decompose(
@@ -75,6 +78,8 @@ def decompose(
         check_fits_in_memory(name, A.shape, A.dtype, "use method='krylov'")
         A = as_operand(forms.loaded(A), name)
     matrix = Standardization(A, name, center=center, scale=scale, weights=weights)
+    if rule.is_auto:
+        return _above_noise(matrix, request)
     with naming_the_target(rule):
         found = _in_input_terms(_on_short_side(matrix, rule, request), matrix, options)
     if rule.tail_share and not _meets_error(found, rule.tail_share, A, options):
@@ -82,10 +87,31 @@ def decompose(
     return found
 
 
+def _above_noise(matrix: Standardization, request: Request) -> Decomposition:
+    A, options = matrix.source, request.options
+    if A.residence == "operator":
+        raise TypeError(
+            f"rank='auto' measures the noise in the entries, and {matrix.name} is an operator; "
+            "pass a rank."
+        )
+    factors, rank, threshold = above_noise(
+        lambda count: _on_short_side(matrix, RankRule(count), replace(request, with_left=True)),
+        matrix,
+        _most_rank(options, A.shape),
+    )
+    factors = factors if request.with_left else replace(factors, U=None)
+    found = _in_input_terms(factors.truncated(max(rank, 1)), matrix, options)
+    found = replace(found, noise_threshold=float(factors.scale.undo(threshold)))
+    if rank:
+        return found
+    U, error = None if found.U is None else found.U[:, :0], float(factors.total > 0)
+    return replace(found, U=U, s=found.s[:0], Vh=found.Vh[:0], shares=found.shares[:0], error=error)
+
+
 def _is_direct(A: Operand, rule: RankRule, options: Options) -> bool:
     """Whether to go straight to LAPACK. For a tiny matrix, planning would take as long again."""
     n, d = A.shape
-    if rule.tail_share is not None or not is_direct((max(n, d), min(n, d)), A.residence, options):
+    if not rule.is_fixed or not is_direct((max(n, d), min(n, d)), A.residence, options):
         return False
     return n >= d or A.adjoint() is not None
 
@@ -106,13 +132,25 @@ def _on_short_side(matrix: Standardization, rule: RankRule, request: Request) ->
     if not (is_better_transposed(problem, request.options) and matrix.source.adjoint()):
         return with_light_columns(_to_rule(matrix, rule, request), matrix)
     problem = replace(problem, shape=problem.shape[::-1], with_left=True)
-    check_fits(problem, plan(problem, request.options)[0])  # Before a pass for the means.
+    check_fits(problem, first := plan(problem, request.options)[0])  # Before a pass for the means.
     Ah = matrix.operand.adjoint()
     assert Ah is not None
+    if (start := request.options.start) is not None:  # Aᴴ starts from the left vectors.
+        is_used = first.method in ("krylov", "power")
+        left = _left_start(matrix.operand, start) if is_used else None
+        request = replace(request, options=replace(request.options, start=left))
     transposed = Standardization(Ah, matrix.name, total=matrix.total)
     factors = _to_rule(transposed, rule, replace(request, with_left=True))
     factors = _from_adjoint(factors, matrix.operand, request.with_left)
     return with_light_columns(factors, matrix, was_transposed=True)
+
+
+def _left_start(A: Operand, Vh: Array) -> Array | None:
+    """The rows (A V)ᴴ, at a moderate size; None if they are not finite, or zero."""
+    with np.errstate(all="ignore"):
+        rows = adjoint(np.asarray(A.times(Vh.astype(A.dtype))))
+        rows /= np.abs(rows).max()
+    return rows if np.isfinite(rows).all() else None
 
 
 def _from_adjoint(factors: Factors, A: Operand, with_left: bool) -> Factors:

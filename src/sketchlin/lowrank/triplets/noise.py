@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sketchlin._linalg import blocks
-from sketchlin._linalg.types import Array, epsilon
+from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._operands import Operand
 from sketchlin._operands.standardization import Standardization
 from sketchlin._operands.views.affine import Affine
@@ -45,7 +45,8 @@ def _largest_rank(A: Operand, factors: Factors, *, is_centred: bool) -> tuple[in
     rows, columns = np.concatenate([part[0] for part in parts]), sum(part[1] for part in parts)
     s, Uh = factors.s, np.asarray(factors.U).T
     by_row = _Lines(rows, Uh * s[:, None], Uh, 1 / len(rows) if is_centred else 0.0)
-    by_column = _Lines(columns, A.left_times(factors.U), factors.Vh, 0.0)
+    UhA = A.left_times(factors.U)
+    by_column = _Lines(columns, UhA.astype(double_dtype(UhA.dtype)), factors.Vh, 0.0)
     # Subtraction shows no smaller share of a line's squared norm.
     rounding = FLOOR * epsilon(A.dtype)
     for rank in range(len(s), 0, -1):

@@ -107,9 +107,9 @@ def _check_request(source: Operand, rule: RankRule, weights: Weights) -> None:
             'X is not sparse, so missing="unstored" would find nothing missing. Pass a sparse '
             'matrix of the known entries, or mark the others with NaN and pass missing="fit".'
         )
-    if rule.tail_share is not None:
+    if not rule.is_fixed:
         raise ValueError(
-            'A share of the variance cannot choose the rank for missing="unstored", as a model of '
+            'Neither variance nor "auto" can choose the rank for missing="unstored", as a model of '
             "any rank explains most of the table that it completes; pass a rank."
         )
     if weights.rows is not None or weights.columns is not None:
