@@ -10,7 +10,13 @@ import inspect
 import itertools
 from pathlib import Path
 
-MODULES = ["sketchlin", "sketchlin.bounds", "sketchlin.plot", "sketchlin.sklearn"]
+MODULES = [
+    "sketchlin",
+    "sketchlin.bounds",
+    "sketchlin.plot",
+    "sketchlin.sklearn",
+    "sketchlin.scanpy",
+]
 OPERATORS = {"__iter__", "__matmul__", "__rmatmul__", "__getitem__", "__len__", "__array__"}
 
 

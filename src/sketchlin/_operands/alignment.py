@@ -28,8 +28,8 @@ def aligned_weights(given: Any, name: str, grid: Grid) -> Array | None:
         axis = grid.axes[place]
         if axes[own].labels is not None and axis.labels is not None:
             values = values.take(_positions(axes[own].labels, axis.labels, name), own)
-        length = values.shape[own]
-        if length != grid.shape[place] and (length > 1 or len(grid.shape) == 1):
+        may_broadcast = len(places) > 1 and axes[own].name is None
+        if values.shape[own] not in (grid.shape[place], 1 if may_broadcast else None):
             raise _wrong_shape(values, name, grid)
     others = [place for place in range(len(grid.shape)) if place not in places]
     values = values.reshape(values.shape + (1,) * len(others))
