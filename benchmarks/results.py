@@ -19,6 +19,7 @@ _NAMES = (
     "sweep",
     "pca",
     "single_cell",
+    "repeated",
     "first_call",
     "least_squares",
     "traces",

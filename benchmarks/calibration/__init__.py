@@ -22,6 +22,8 @@ SUBJECTS = (
     "noise",
     "tall",
     "targets",
+    "starts",
+    "planted",
     "estimators",
     "streams",
     "directions",
