@@ -36,8 +36,13 @@ def case(rng: Generator) -> Iterator[Outcome]:
     b = (A @ rng.standard_normal(A.shape[1]) + noise).astype(setting.dtype)
 
     U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    if rng.random() < 0.3:
+        yield from _with_ridge(
+            given, A, b, float(s[0] ** 2 * 10 ** rng.uniform(-20, 2)), setting, rng
+        )
+        return
     tol = None if is_wide or rng.random() < 0.7 else setting.tol
-    result, warned = _solved(given, b, tol, setting, rng)
+    result, warned = _solved(given, b, setting, rng, tol=tol)
     x, b, fit = result.x.astype(A.dtype), b.astype(A.dtype), U[:, :rank].conj().T @ b
     residual = float(np.linalg.norm(b - A @ x))
     rounding = FLOOR * setting.eps * s[0] * np.linalg.norm(x)
@@ -63,15 +68,28 @@ def case(rng: Generator) -> Iterator[Outcome]:
         yield setting.outcome(_CALL, promise, warned, used)
 
 
+def _with_ridge(
+    given: Any, A: Array, b: Array, ridge: float, setting: Setting, rng: Generator
+) -> Iterator[Outcome]:
+    result, warned = _solved(given, b, setting, rng, ridge=ridge)
+    d = A.shape[1]
+    stacked, padded = np.vstack([A, ridge**0.5 * np.eye(d)]), np.pad(b.astype(A.dtype), (0, d))
+    lapack = np.linalg.lstsq(stacked, padded)[0]
+    ours, theirs = (float(np.linalg.norm(stacked @ x - padded)) for x in (result.x, lapack))
+    rounding = setting.eps * (np.linalg.norm(A) * np.linalg.norm(lapack) + np.linalg.norm(b))
+    used = share(max(ours - theirs, 0), _STABLE * rounding)
+    yield setting.outcome(_CALL, f"a ridge: LAPACK's objective + {_STABLE} eps", warned, used)
+
+
 def _solved(
-    A: Any, b: Array, tol: float | None, setting: Setting, rng: Generator
+    A: Any, b: Array, setting: Setting, rng: Generator, **options: Any
 ) -> tuple[sl.LstsqResult, bool]:
     """Starts with any attempt, since the plan gives a problem this small to LAPACK."""
     sketch = Attempt("sketch", 8 * _WIDTH, 4)
     firsts = [Attempt("exact"), Attempt("gram"), Attempt("gram", is_single=True), sketch]
     first = [] if setting.container == "operator" else [firsts[rng.integers(len(firsts))]]
     with mock.patch.object(driver, "plan", return_value=[*first, Attempt("gram")]):
-        return observed(sl.lstsq, A, b, tol=tol, rng=rng)
+        return observed(sl.lstsq, A, b, rng=rng, **options)
 
 
 def _backward_error(A: Array, s: Array, Vh: Array, b: Array, x: Array) -> float:

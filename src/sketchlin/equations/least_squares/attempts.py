@@ -172,11 +172,12 @@ def _refined(
     outside = least_norm_preconditioner(null, found) if null.size else P
     fit = solved(Wide(T, norms), outside) if T.is_wide else solved(Tall(T, norms, start), P)
     if null.size and not T.is_wide:
-        fit = better_of(T, solved(Tall(T, norms, project_out(null, fit.x)), outside), fit)
+        shortest = solved(Tall(T, norms, project_out(null, fit.x)), outside)
+        fit = better_of(T, shortest, fit, most_tie=0.03)
     is_in_doubt = _may_spoil_fit(T, norms, lengths(P).max(initial=0), of_a.noise)
     is_in_doubt |= not T.is_wide and bool((fit.rounding > lengths(T.B)).any())
     if T.equilibrates and (is_in_doubt or not (fit.is_sound.all() or method == "sketch")):
-        fit = better_of(T, fit, _by_gram(_scaled_otherwise(T)).fit)
+        fit = better_of(T, fit, _by_gram(_scaled_otherwise(T)).fit, most_tie=1e-4)
     return Solution(fit, method, T.scale)
 
 

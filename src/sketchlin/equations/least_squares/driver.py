@@ -48,7 +48,8 @@ def lstsq(
     ----------
     A : matrix of shape (n, d)
         Tall or wide, in any container. Memory grows with the square of the short side. The columns
-        of a tall A may have any units. If some depend on others, x is the solution of least norm.
+        of a tall A may have any units. If some depend on others, x is the solution of least norm,
+        unless rounding would make that fit worse.
     b : array of shape (n,) or (n, m)
         One right-hand side, or one in each column. Rows are matched to A's by place, with a
         warning if their labels are in another order.

@@ -54,15 +54,18 @@ def last_look(equations: Tall | Wide, rank: int, *, is_accurate: bool = True) ->
     return Fit(x, equations.residual, misfit, rounding, is_sound, rank)
 
 
-# The share of ‖b‖ that the least norm may always cost.
-_NEGLIGIBLE_MISFIT = 1e-9
+# Fits within this share of ‖b‖ always tie, so the least norm may cost that much.
+_LEAST_TIE = 1e-9
 
 
-def better_of(T: LeastSquaresProblem, first: Fit, second: Fit) -> Fit:
-    """For each b, the x that fits better beyond rounding; in a tie, the first sound one."""
-    half_digits, b_norm = T.column_eps.max() ** 0.5, lengths(T.B)
-    rounding = np.clip(second.rounding, _NEGLIGIBLE_MISFIT * b_norm, half_digits * b_norm)
-    is_worse = ~(first.misfit <= (1 + half_digits) * second.misfit + rounding)
+def better_of(T: LeastSquaresProblem, first: Fit, second: Fit, most_tie: float) -> Fit:
+    """For each b, the x that fits better beyond rounding; in a tie, the first sound one.
+
+    The bound on rounding is far too high beside a huge row, so it counts up to `most_tie` ‖b‖.
+    """
+    share, b_norm = T.column_eps.max() ** 0.5 + T.tol**2, lengths(T.B)
+    rounding = np.clip(second.rounding, _LEAST_TIE * b_norm, most_tie * b_norm)
+    is_worse = ~(first.misfit <= (1 + share) * second.misfit + rounding)
     is_replaceable = second.is_sound & (second.misfit <= first.misfit + second.rounding)
     takes_second = is_worse | (is_replaceable & ~first.is_sound)
     return Fit(*(np.where(takes_second, *pair) for pair in zip(second, first, strict=True)))

@@ -20,7 +20,7 @@ class LstsqResult(Result):
         How many directions of A stand above the rounding of its entries. A ridge lifts them all,
         unless it is under about 1e-8 of a column's squared norm, or 3e-4 in single precision.
     converged : bool
-        Whether `x` was shown to be as accurate as was asked.
+        Whether the residual and gradient of `x` show it to be as accurate as was asked.
     method : str
         "exact" for LAPACK; else the source of the preconditioner, "gram" or "sketch".
     passes : int
