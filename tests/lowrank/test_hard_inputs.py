@@ -172,7 +172,7 @@ def test_bad_matrices_and_ranks(call, A, rank, error, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"error": 0.1}, "exactly one"),
+        ({"error": 2}, "error=2"),
         ({"tol": 0}, "tol=0"),
         ({"tol": None}, "tol=None"),
         ({"method": "fast"}, "method='fast'"),

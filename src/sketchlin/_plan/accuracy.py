@@ -59,10 +59,15 @@ class RankRule:
     target: str = "variance"
     #: Whether the rank is instead that at which the values meet the noise.
     is_auto: bool = False
+    #: A rank that `tail_share` may not take it beyond.
+    cap: int | None = None
 
     @property
     def is_fixed(self) -> bool:
         return self.tail_share is None and not self.is_auto
+
+    def capped(self, rank: int) -> int:
+        return rank if self.cap is None else min(rank, self.cap)
 
     def rank_for(self, values: Array, total: float | None, most: int) -> int:
         """The rank that these values call for; one more if they fall short."""
@@ -70,7 +75,7 @@ class RankRule:
             return self.rank
         captured = np.cumsum(np.maximum(values, 0), dtype=np.float64)
         enough = int(np.searchsorted(captured, (1 - self.tail_share) * total)) + 1
-        return min(max(enough, self.rank), most)
+        return self.capped(min(max(enough, self.rank), most))
 
 
 @dataclass(frozen=True)

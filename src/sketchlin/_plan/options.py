@@ -1,6 +1,7 @@
 """The options that `svd`, `pca` and `eigh` share, checked once."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -119,14 +120,27 @@ def check_rank_rule(rank: Any, name: str, target: Any) -> RankRule:
 
 
 def check_rank_or_auto(rank: Any, name: str, target: Any) -> RankRule:
-    """`check_rank_rule` for the calls that can choose their rank."""
+    """`check_rank_rule` for the calls that can choose their rank. Beside a target, it is a cap."""
+    if rank is None and target is None:
+        raise ValueError(f"Got rank=None and {name}=None; pass one of them, or both.")
     if not isinstance(rank, str):
-        return check_rank_rule(rank, name, target)
+        if rank is None or target is None:
+            return check_rank_rule(rank, name, target)
+        return replace(check_rank_rule(None, name, target), cap=check_integer("rank", rank))
     if rank != "auto":
         raise TypeError(f"rank={rank!r} is not an integer; pass a whole number, or 'auto'.")
     if target is not None:
         raise ValueError(f"Both rank='auto' and {name}={target!r} choose the rank; pass only one.")
     return RankRule(1, is_auto=True)
+
+
+def warn_capped(rank: int, share: float) -> None:
+    """`share` is that of ‖A‖_F² which is left out."""
+    warn_not_converged(
+        f"At rank={rank} the error is still {math.sqrt(share):.3g}, with {1 - share:.3g} of the "
+        "variance explained, which is short of what was asked for. Allow a higher rank, or ask "
+        "for less."
+    )
 
 
 def check_rank_fits(rule: RankRule, shape: tuple[int, int], options: Options) -> None:

@@ -33,7 +33,7 @@ class Problem:
     def of(cls, A: Operand, rule: RankRule, tol: float, with_left: bool) -> "Problem":
         rank = rule.rank
         if rule.tail_share is not None:
-            rank = min(max(rank, _guessed_rank(rule.tail_share)), *A.shape)
+            rank = rule.capped(min(max(rank, _guessed_rank(rule.tail_share)), *A.shape))
         nonzeros = A.stored_entries if A.is_sparse else None
         facts = A.shape, A.dtype, rank, tol, with_left, nonzeros, A.residence, rule.tail_share
         array = A.as_array()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,15 +12,16 @@ from sketchlin._linalg.small import adjoint, sign_factors
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import as_operand
 from sketchlin._operands.by_products import as_hermitian
+from sketchlin._operands.layout import Layout, laid_out
 from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.options import check_options, check_rank_fits, meets_tol
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import is_direct
 from sketchlin._runtime.checks import check_choice, check_integer, check_real
 from sketchlin._runtime.progress import show_progress
-from sketchlin._runtime.result import Result
 from sketchlin.lowrank.eigenpairs.attempts import by_lapack, solve_end
 from sketchlin.lowrank.eigenpairs.end import End
+from sketchlin.lowrank.laid_out import LaidOut
 from sketchlin.lowrank.last_look import warn_swallowed
 from sketchlin.lowrank.start import with_start
 from sketchlin.lowrank.tail import measure_tail, tail_by_subtraction
@@ -29,7 +30,7 @@ _REMEDY = "Remove the rows and columns of any penalty, scale the rest alike, and
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EighResult(Result):
+class EighResult(LaidOut):
     """M ≈ V diag(w) Vᴴ, as returned by `eigh`. It unpacks as ``w, V``.
 
     Attributes
@@ -50,16 +51,20 @@ class EighResult(Result):
     converged: bool
     method: str
     passes: int
+    _layout: Layout | None = None
+
+    _AXES: ClassVar = {"eigenvalues": "k", "eigenvectors": "nk"}
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.eigenvalues, self.eigenvectors))
 
     def _right_vectors(self) -> Array:
-        return adjoint(self.eigenvectors)
+        return adjoint(self._plain().eigenvectors)
 
     def _summary(self) -> dict[str, object]:
         shown = ("eigenvalues", "error", "converged", "method", "passes")
-        return {"rank": len(self.eigenvalues)} | {name: getattr(self, name) for name in shown}
+        plain = self._plain()
+        return {"rank": len(self.eigenvalues)} | {name: getattr(plain, name) for name in shown}
 
 
 def eigh(
@@ -67,6 +72,7 @@ def eigh(
     rank: int,
     *,
     which: str = "magnitude",
+    output: str = "numpy",
     tol: float = 1e-3,
     method: str = "auto",
     start: Any = None,
@@ -88,7 +94,7 @@ def eigh(
         magnitudes within ``tol / 10`` of each other for such a tie.
     start : result or array of shape (n, k), optional
         An earlier result for a similar matrix, or its `eigenvectors`, as in `svd`.
-    tol, method, rng, progress
+    output, tol, method, rng, progress
         As in `svd`. Each value is within ``tol`` of its own size, down to a floor of 50 eps·‖M‖₂.
 
     Returns
@@ -110,7 +116,8 @@ def eigh(
     which = check_choice("which", which, ("magnitude", "largest", "smallest"))
     options = check_options(check_real("tol", tol, high=1.0), method, None, None, "gaussian")
     rng = check_rng(rng)
-    operand = as_operand(M, "M")
+    matrix, layout = laid_out(M, "M", None, output)
+    operand = as_operand(matrix, "M")  # This refuses a stream.
     if operand.shape[0] != operand.shape[1]:
         raise ValueError(f"M has shape {operand.shape}, which is not square; use svd instead.")
     check_rank_fits(RankRule(rank), operand.shape, options)
@@ -130,7 +137,7 @@ def eigh(
     if end.swallowed:
         warn_swallowed(end.swallowed, "M", _REMEDY)
     converged = not end.swallowed and meets_tol(end.converged, end.method, options, dtype)
-    return EighResult(w, V, error, converged, end.method, operand.tally.passes)
+    return EighResult(w, V, error, converged, end.method, operand.tally.passes)._laid_out(layout)
 
 
 def _error(end: End, request: Request) -> float:

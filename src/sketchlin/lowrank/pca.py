@@ -63,7 +63,8 @@ def pca(
         How many components to find, from 1 to min(n, d). With "auto", those that stand above
         the noise, which may be none; the noise may differ by row and by column.
     variance : float, optional
-        Instead of `rank`: find the fewest components that explain this share of the variance.
+        Find the fewest components that explain this share of the variance. A `rank` beside it is
+        the most allowed; if that is too low, it warns, and the result has ``converged=False``.
     samples : int, str, or a sequence of them, optional
         The axes of an array that count as rows, by number or by name, such as "time" of
         (time, lat, lon). The others together are the columns, and components have their shape.

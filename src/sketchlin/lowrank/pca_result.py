@@ -34,6 +34,7 @@ from sketchlin.lowrank.queries import (
     is_dense_query,
     is_small_table,
     is_sparse_query,
+    known_times,
     sparse_times,
     tiled_times,
 )
@@ -171,6 +172,8 @@ class PCAResult(LaidOut):
         if is_sparse_query(X):  # Such rows lack nothing; `_completed` only refuses their NaN.
             Z, centre = self._completed(X), self._current_mean_scores()
             return _query(Z, Vh, lambda rows: sparse_times(rows, Vh, spread) - centre, whitening)
+        if self._gap_model and not X.is_sparse and np.isnan(self.mean).any():
+            return _query(X, Vh, self._scorer_of_known_columns(), whitening)
         if is_dense_query(X):
             Z = self._completed(self._standardized(X))
             return _query(Z, Vh, lambda rows: dense_times(blocks.to_dense(rows), Vh), whitening)
@@ -178,6 +181,16 @@ class PCAResult(LaidOut):
         if self._gap_model is None and is_small_table(X, Vh):
             return tiled_times(X, weights, self._origin(), spread)
         return self._completed(self._standardized(X)).times(weights, name="X")
+
+    def _scorer_of_known_columns(self) -> Callable[[Block], Array]:
+        """Most rows lack only the empty columns, such as land, and then need no imputing."""
+        model, completed = (self.components, self.mean, self._spread), self._completer()
+
+        def scores_of(block: Block) -> Array:
+            scores = known_times(rows := blocks.to_dense(block), *model)
+            return scores if np.isfinite(scores).all() else known_times(completed(rows), *model)
+
+        return scores_of
 
     def fill(
         self, X: Matrix, *, at: tuple[ArrayLike, ArrayLike] | None = None, progress: bool = False

@@ -49,6 +49,20 @@ def dense_times(rows: Array, Vh: Array) -> Array:
     return conjugate(product)
 
 
+def known_times(rows: Array, Vh: Array, mean: Array, spread: Array | None) -> Array:
+    """``((rows - mean) / spread) @ V`` without the columns whose mean is NaN, a tile at a time."""
+    known = np.flatnonzero(~np.isnan(mean))
+    product = np.zeros((len(rows), len(Vh)), np.result_type(rows.dtype, Vh.dtype))
+    step = max(_LEAST_TILE_ROWS, 4 * _TILE_ENTRIES // max(len(rows), 1))
+    for start in range(0, len(known), step):
+        columns = known[start : start + step]
+        tile = rows.take(columns, axis=1, mode="clip") - mean[columns]
+        if spread is not None:
+            tile /= spread[columns]
+        product += dense_times(tile, Vh.take(columns, axis=1, mode="clip"))
+    return product
+
+
 def sparse_times(rows: Block, Vh: Array, spread: Array | None) -> Array:
     """``(rows / spread) @ V`` for CSR rows, from only the columns in which they have entries."""
     columns = rows.indices

@@ -49,7 +49,8 @@ def svd(
         How many triplets to find, from 1 to min(n, d). With "auto", those that stand above
         the noise, which may be none; the noise may differ by row and by column.
     error : float, optional
-        Instead of `rank`: find the smallest rank with ‖A − U diag(s) Vh‖_F ≤ error ‖A‖_F.
+        Find the smallest rank with ‖A − U diag(s) Vh‖_F ≤ error ‖A‖_F. A `rank` beside it is the
+        most allowed; if that is too low, it warns, and the result has ``converged=False``.
     samples : int, str, or a sequence of them, optional
         The axes of an array that count as rows, by number or by name. The others together are the
         columns. `U` and `Vh` then have those axes in place of n and d.
@@ -122,7 +123,8 @@ def svd(
 class RandomizedSVD(DecompositionSketch[SVDResult]):
     """The truncated SVD as a `Sketch`: B = diag(s) Vh, the best sketch of its size.
 
-    The arguments are those of `svd`. After `fit`, `result` is the `SVDResult`.
+    The arguments are those of `svd`, with either `rank` or `error`.
+    After `fit`, `result` is the `SVDResult`.
 
     Examples
     --------

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def rank_counter(rule: RankRule, A: ScaledOperand, least_share: float) -> Callab
     """
     if rule.tail_share is not None:
         share = max(rule.tail_share - FLOOR * epsilon(A.total_dtype), least_share)
-        rule = RankRule(rule.rank, share)
+        rule = replace(rule, tail_share=share)
     return lambda values: rule.rank_for(values, A.total, min(A.operand.shape))
 
 

@@ -192,14 +192,6 @@ def signed(result: PCAResult) -> PCAResult:
     return result
 
 
-def leading(result: PCAResult, rank: int) -> PCAResult:
-    """The first `rank` components."""
-    fields = "components", "singular_values", "explained_variance_ratio"
-    dropped = float(result.explained_variance_ratio[rank:].sum(dtype=np.float64))
-    kept = {field: getattr(result, field)[:rank].copy() for field in fields}
-    return replace(result, error=(result.error**2 + dropped) ** 0.5, **kept)
-
-
 def rank_or_variance(
     n_components: Any, most: int | None, *, least: int = 1
 ) -> tuple[int | None, float | None]:

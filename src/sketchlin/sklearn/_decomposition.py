@@ -17,7 +17,6 @@ from sketchlin.lowrank.uncentred import score_variances
 from sketchlin.sklearn._components import (
     CentredComponents,
     Components,
-    leading,
     rank_or_variance,
     sample_weights,
     signed,
@@ -142,10 +141,10 @@ class PCA(CentredComponents):
             result = signed(
                 with_null_components(result, count) if count and not has_missing else result
             )
-            result = leading(result, likeliest_rank(result, weights)) if is_mle else result
+            result = result.truncate(likeliest_rank(result, weights)) if is_mle else result
             self._resolved_error = None if has_missing else resolved_error(result, samples, weights)
             self._first_component = result if rank == 0 else None
-            self._result = leading(result, 0) if rank == 0 else result
+            self._result = result.truncate(0) if rank == 0 else result
             self.n_samples_: int = samples.shape[0]
         return self
 

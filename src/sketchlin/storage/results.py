@@ -84,8 +84,7 @@ _ROBUST = Schema(
     RobustPCAResult,
     {"low_rank": Record(_SVD), "sparse": Dense("n d"), "converged": FLAG, "rounds": COUNT},
 )
-_EIGH = Schema(
-    "EighResult",
+_EIGH = _laid_out(
     EighResult,
     {"eigenvalues": Dense("k", REAL), "eigenvectors": Dense("n k"), **_REPORT},
 )

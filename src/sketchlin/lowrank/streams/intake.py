@@ -13,7 +13,7 @@ from sketchlin._linalg.types import Array, DType, Matrix, epsilon
 from sketchlin._operands import Block, Operand, as_operand, forms
 from sketchlin._operands.columns import check_same_columns, known_names
 from sketchlin._plan.accuracy import RankRule, Tolerance, rounding_share
-from sketchlin._plan.options import Options
+from sketchlin._plan.options import Options, warn_capped
 from sketchlin._runtime.checks import warn_not_converged
 from sketchlin.sketches.stack import is_dense
 
@@ -124,7 +124,10 @@ class Intake(ABC):
             return rule
         return replace(rule, tail_share=rule.tail_share + (rounding_share(self.dtype) + of_sums))
 
-    def _warn_short(self, rank: int, share: float) -> None:
+    def _warn_short(self, rule: RankRule, rank: int, share: float) -> None:
+        if rank == rule.cap:
+            warn_capped(rank, share)
+            return
         warn_not_converged(
             f"One pass found {rank} components, which leave out a share of {share:.3g} of the sum "
             "of squares: they explain less than was asked for. Keep more directions (oversample, "

@@ -172,7 +172,8 @@ class OnePassPCA(Intake):
         if not self.is_sketched:  # Below the bound, that difference is rounding.
             tail = max(tail, bound)
         share = max(tail, 0.0) / (total or 1.0)
-        is_short = self.is_sketched and rule.tail_share is not None and share > rule.tail_share
+        is_limited = self.is_sketched or wanted == rule.cap
+        is_short = is_limited and rule.tail_share is not None and share > rule.tail_share
         is_enough = len(s) == wanted and not is_short
         nonzero = s[: max(1, self._highest_rank())]
         converged = is_enough and tol is not None and self._is_converged(nonzero, errors, tol)
@@ -181,7 +182,7 @@ class OnePassPCA(Intake):
         real = real_dtype(self.dtype)
         error_bound = units.undo(units.undo(bound / max(self.n_rows - 1, 1)))
         if warn and is_short:
-            self._warn_short(len(s), share)
+            self._warn_short(rule, len(s), share)
         elif warn and tol is not None and not converged:
             warn_not_converged(
                 f"One pass could not show that tol={tol:g} is met: each explained variance is "

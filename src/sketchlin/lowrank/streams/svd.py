@@ -66,7 +66,7 @@ class OnePassSVD(Intake):
         is_enough = rule.tail_share is None or share <= rule.tail_share
         converged = is_enough and self._is_converged(s, found.errors, options.tol or 0.0)
         if not is_enough:
-            self._warn_short(len(s), share)
+            self._warn_short(rule, len(s), share)
         elif not converged:
             gap = np.max(np.sqrt(s**2 + found.errors) - s)
             warn_not_converged(

@@ -169,7 +169,7 @@ def _rank_for(rule: RankRule, values: Array, rest: float, total: float) -> int:
     if rule.tail_share is None:
         return rule.rank
     tails = rest + np.cumsum(np.maximum(values[::-1], 0))
-    return max(rule.rank, int(np.count_nonzero(tails > rule.tail_share * total)))
+    return rule.capped(max(rule.rank, int(np.count_nonzero(tails > rule.tail_share * total))))
 
 
 def _divided(block: Block, spread: Array) -> Block:

@@ -13,7 +13,7 @@ from sketchlin._operands.standardization import Standardization
 from sketchlin._operands.views.affine import Affine
 from sketchlin._operands.weights import UNWEIGHTED, Weights
 from sketchlin._plan.accuracy import RankRule, rounding_share
-from sketchlin._plan.options import Options, check_rank_fits, meets_tol
+from sketchlin._plan.options import Options, check_rank_fits, meets_tol, warn_capped
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import (
     check_fits,
@@ -82,6 +82,9 @@ def decompose(
         return _above_noise(matrix, request)
     with naming_the_target(rule):
         found = _in_input_terms(_on_short_side(matrix, rule, request), matrix, options)
+    if len(found.s) == rule.cap and found.error**2 > (rule.tail_share or rounding_share(A.dtype)):
+        warn_capped(len(found.s), found.error**2)
+        return replace(found, converged=False)
     if rule.tail_share and not _meets_error(found, rule.tail_share, A, options):
         return replace(found, converged=False)
     return found
@@ -165,18 +168,20 @@ def _to_rule(matrix: Standardization, rule: RankRule, request: Request) -> Facto
     method = solve if options.power_iterations is None else textbook_svd
     if rule.tail_share is None:
         return method(matrix, rule, request)
-    share, most = max(rule.tail_share, rounding_share(A.dtype)), _most_rank(options, A.shape)
+    share = max(rule.tail_share, rounding_share(A.dtype))
+    most = rule.capped(_most_rank(options, A.shape))
     # An iteration finds the rank itself if ‖A‖_F² − Σσ² tells it what is left. It then misses
     # by little, if at all. Otherwise the rank doubles.
     finds_rank = method is solve and A.residence != "operator" and is_resolved(share, A.dtype)
     least = 1 if finds_rank else min(most, 2 * LEAST_BLOCK)
     while True:
-        factors = method(matrix, RankRule(least, share), request)
+        factors = method(matrix, RankRule(least, share, cap=rule.cap), request).truncated(most)
         if enough := factors.least_rank(share):
             return factors.truncated(enough)
         if (rank := len(factors.s)) == most:
             return factors
-        if may_not_fit(A, excess := factors.tail - share * factors.total, factors.s[-1] ** 2):
+        excess = factors.tail - share * factors.total
+        if rule.cap is None and may_not_fit(A, excess, factors.s[-1] ** 2):
             scaled = Affine(scale=factors.scale).of(matrix.operand)
             check_target_fits(scaled, factors.Vh, excess, request.with_left)
         has_missed_narrowly = least == 1  # Only a first solve that found its own rank starts at 1.
