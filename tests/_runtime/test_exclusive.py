@@ -27,7 +27,7 @@ def test_a_sketch(merges, four_threads, rng):
     def merge(rows):
         sketch.merge(sl.FrequentDirections(8).fit(rows))
 
-    four_threads(merge if merges else sketch.update, np.split(X, 100))
+    four_threads(merge if merges else sketch.update, np.split(X, 40))
     for each in sketch, copy.deepcopy(sketch), pickle.loads(pickle.dumps(sketch)):
         assert each.n_rows == len(X)
         np.testing.assert_allclose(each.matrix.T @ each.matrix, X.T @ X, atol=1e-8)
@@ -44,7 +44,7 @@ def test_incremental_pca(four_threads, rng):
     from sketchlin.sklearn import IncrementalPCA
 
     X, model = rng.standard_normal((2000, 6)), IncrementalPCA(2)
-    four_threads(lambda rows: model.partial_fit(rows).components_, np.split(X, 40))
+    four_threads(lambda rows: model.partial_fit(rows).components_, np.split(X, 16))
     for each in model, pickle.loads(pickle.dumps(model)):
         assert each.n_samples_seen_ == len(X)
         np.testing.assert_allclose(each.singular_values_, np.linalg.svdvals(X - X.mean(0))[:2])

@@ -13,6 +13,8 @@ from sketchlin._operands.row_source import Tally
 
 # The probe is multiplied again after 1, 8, 64, ... blocks, as an operator may change on the way.
 _PROBE_SPACING = 8
+# These reach the leading directions. Later blocks need only be finite, which is quicker to see.
+_EXAMINED_BLOCKS = 8
 # An error across a product moves values only by its square, so it may be this many times `tol`.
 _SECOND_ORDER = 10
 
@@ -50,7 +52,8 @@ class Audit:
             self._examine(side, turned, self._image(side, turned)[:, None])
         product = self.sides[side](X)
         with np.errstate(all="ignore"):
-            self._examine(side, X, product)
+            if self.blocks < _EXAMINED_BLOCKS or not np.isfinite(product.sum()):
+                self._examine(side, X, product)
         self.blocks += 1
         if self.blocks >= self.next_probe:
             self.next_probe *= _PROBE_SPACING
@@ -87,7 +90,7 @@ class Audit:
         side, probe, before = self.first
         after = self._image(side, probe)
         size = max(_length(before), _length(after)) or 1.0
-        change = after / size - before / size
+        change = np.subtract(after / size, before / size)
         noise = _length(change)
         effect = abs(np.vdot(before / size, change)) + noise**2
         if exceeds_rounding(noise, 1.0) and effect > self.tally.tol:

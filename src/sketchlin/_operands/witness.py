@@ -61,7 +61,7 @@ def _fingerprints(rows: Block) -> Array:
     weights = (2 + np.sin(np.arange(1.0, rows.shape[1] + 1))) / (8 * rows.shape[1])
     is_dense = isinstance(rows, np.ndarray)
     with np.errstate(all="ignore"):
-        sums = np.einsum("ij,j->i", rows, weights) if is_dense else rows @ weights
+        sums = np.vecdot(weights, rows) if is_dense else rows @ weights
     if not np.isfinite(sums).all():
         entries = np.nan_to_num(rows if is_dense else rows.data, posinf=0, neginf=0)
         return _fingerprints(entries if is_dense else with_data(rows, entries))

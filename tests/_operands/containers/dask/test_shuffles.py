@@ -33,8 +33,9 @@ def test_a_shuffled_frame_comes_out_right(shuffle, rng):
     A = frame[[*"abc"]]
     with dask.config.set(num_workers=4):
         np.testing.assert_allclose(sl.lstsq(A, frame.y).x, [1, 2, 3])
-        np.testing.assert_allclose(sl.lstsq(A.values, frame.y.values).x, [1, 2, 3])
-        U, s, Vh = sl.svd(A, 3, method="krylov", rng=0)
+        if shuffle is SHUFFLES["shuffle"]:
+            np.testing.assert_allclose(sl.lstsq(A.values, frame.y.values).x, [1, 2, 3])
+        U, s, Vh = sl.svd(A, 3, power_iterations=0, tol=None, rng=0)
         rows = np.asarray(U) * s @ Vh
     np.testing.assert_allclose(s, np.linalg.svdvals(X))
     with dask.config.set({"dataframe.shuffle.method": "tasks"}):

@@ -31,7 +31,7 @@ def _is_append(key: Any) -> bool:
 
 
 def _ordered(layer: Any) -> dict[Any, Any]:
-    tasks = convert_legacy_graph(dict(layer))
+    tasks: dict[Any, Any] = convert_legacy_graph(dict(layer))
     for name, index in filter(_is_append, layer):
         if (name, index - 1) in tasks:
             key = name, index
