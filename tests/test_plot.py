@@ -1,5 +1,4 @@
 from itertools import combinations
-from types import SimpleNamespace
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -85,12 +84,15 @@ def test_spectrum_hides_no_negative_value(ax):
     assert legend_of(ax) == ["indefinite", "definite"]
 
 
-@pytest.mark.parametrize("values", [[9.0, 5.0], []])
-def test_spectrum_draws_the_noise_threshold(values, ax):
-    plot.spectrum(SimpleNamespace(singular_values=values, noise_threshold=3.0), ax=ax)
-    ax.figure.draw_without_rendering()
-    assert_array_equal(ax.lines[1].get_ydata(), [3, 3])
-    assert ax.get_ylim()[0] < 3 < ax.get_ylim()[1]
+@pytest.mark.parametrize("rank", [2, 0])
+def test_spectrum_draws_the_noise_threshold(rank, rng, ax):
+    X = rng.standard_normal((300, 40))
+    X += rng.standard_normal((300, rank)) @ rng.standard_normal((rank, 40))
+    result = sl.pca(X, "auto", rng=rng)
+    plot.spectrum(result, ax=ax).figure.draw_without_rendering()
+    assert len(ax.lines[0].get_ydata()) == rank
+    assert_array_equal(ax.lines[1].get_ydata(), result.noise_threshold)
+    assert ax.get_ylim()[0] < result.noise_threshold < ax.get_ylim()[1]
     assert legend_of(ax) == ["noise threshold"]
 
 
