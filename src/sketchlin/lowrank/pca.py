@@ -189,6 +189,7 @@ def _result(
         whiten=whiten,
         n_rows=n_rows,
         column_names=operand.column_names,
+        _column_eps=operand.column_eps,
         error=found.error,
         error_bound=None,
         converged=found.converged,

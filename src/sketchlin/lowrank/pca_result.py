@@ -99,6 +99,7 @@ class PCAResult(LaidOut):
     # Only with ``missing="unstored"``.
     _ratings_model: RatingsModel | None = None
     _layout: Layout | None = None
+    _column_eps: Array | None = None
 
     _AXES: ClassVar = {
         "singular_values": "k",
@@ -334,7 +335,7 @@ class PCAResult(LaidOut):
     def _varies(self) -> Array:
         # Data far from the origin was rounded at that size, which leaves a false variance.
         offsets = np.abs(np.nan_to_num(self.mean) / (1 if self._spread is None else self._spread))
-        return above_rounding(self._deviations, self.components, offsets)
+        return above_rounding(self._deviations, self.components, offsets, self._column_eps)
 
     @functools.cached_property
     def _mean_scores(self) -> MeanScores:

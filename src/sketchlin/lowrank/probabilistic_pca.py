@@ -123,7 +123,7 @@ class ProbabilisticPCA:
         shares = np.sqrt(np.maximum(1 - (strong**2).sum(axis=0), 0))
         values, rows = np.append(deviations / total, 0), np.vstack([result.components, shares])
         offsets = np.abs(np.nan_to_num(result.mean)) / total
-        floor += rounding_floor(values, rows, result.mean.dtype, offsets)[-1]
+        floor += rounding_floor(values, rows, result.mean.dtype, offsets, result._column_eps)[-1]
         if not self.rank:
             weakest = 1.0
         elif self.rank < d:
@@ -144,7 +144,8 @@ def likeliest_rank(result: PCAResult, weights: Array | None = None) -> int:
         result.rank,
     )
     deviations = _deviations(result).astype(result.mean.dtype)
-    resolved = int(above_rounding(deviations, result.components, np.abs(result.mean)).sum())
+    offsets, eps = np.abs(result.mean), result._column_eps
+    resolved = int(above_rounding(deviations, result.components, offsets, eps).sum())
     if resolved < d or d == 1:
         return max(resolved, 1)
     variances = (deviations.astype(np.float64) / deviations[0]) ** 2

@@ -116,6 +116,7 @@ def svd(
         *report,
         operand.column_names,
         noise_threshold=found.noise_threshold,
+        _column_eps=operand.column_eps,
     )
     return result._laid_out(layout)
 

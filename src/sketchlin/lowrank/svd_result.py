@@ -60,6 +60,7 @@ class SVDResult(LaidOut):
     _column_names: Names = None
     _layout: Layout | None = None
     noise_threshold: float | None = None
+    _column_eps: Array | None = None
 
     _AXES: ClassVar = {"s": "k", "U": "nk", "Vh": "kd"}
     # Makes NumPy hand `y @ result` over to `__rmatmul__`.
@@ -84,6 +85,8 @@ class SVDResult(LaidOut):
         shape, dtype = plain.U.shape, plain.Vh.dtype
         check_fits_in_memory("The transpose's Vh", shape, dtype, "use result.U.T, which is lazy")
         flipped = replace(plain, U=plain.Vh.T, Vh=np.asarray(plain.U).T, _column_names=None)
+        if (eps := self._column_eps) is not None:  # Each row draws on all the columns.
+            flipped = replace(flipped, _column_eps=np.full(shape[0], eps.max()))
         return flipped._laid_out(self._layout and self._layout.transposed())
 
     def truncate(self, rank: int) -> "SVDResult":
@@ -142,7 +145,7 @@ class SVDResult(LaidOut):
             return _mapped(self._plain().solve, b, "b", layout.transposed())
         b = _vectors("b", b, self.shape[0], axis=0)
         weights = np.asarray(b.T.conj() @ self.U).conj()
-        is_signal = above_rounding(self.s, self.Vh)
+        is_signal = above_rounding(self.s, self.Vh, column_eps=self._column_eps)
         weights = np.divide(weights, self.s, out=np.zeros_like(weights), where=is_signal)
         x: Array = adjoint(self.Vh) @ weights.T
         return x
@@ -178,10 +181,12 @@ def _mapped(apply: Callable[[Any], Rows], x: Matrix, name: str, layout: Layout) 
     return layout.wrap(apply(forms.loaded(vectors).T), layout.rows, given.rows)
 
 
-def above_rounding(s: Array, Vh: Array, offsets: Array | float = 0.0) -> Array:
+def above_rounding(
+    s: Array, Vh: Array, offsets: Array | float = 0.0, column_eps: Array | None = None
+) -> Array:
     """Which values are safe to divide by: neither the data's rounding nor the solver's."""
     of_solver = PROMISED_FLOOR * epsilon(double_dtype(s.dtype)) * float(s.max(initial=0))
-    above: Array = s > np.maximum(rounding_floor(s, Vh, s.dtype, offsets), of_solver)
+    above: Array = s > np.maximum(rounding_floor(s, Vh, s.dtype, offsets, column_eps), of_solver)
     return above
 
 

@@ -100,7 +100,7 @@ class StreamingPCA(CentredComponents):
             if self.batch_size is None:
                 summary.update(samples)
             else:
-                summary.column_names = samples.column_names
+                summary.column_names, summary.column_eps = samples.column_names, samples.column_eps
                 for batch, _ in samples.blocks(rows=check_integer("batch_size", self.batch_size)):
                     summary.update(batch)
             result = self._of_one_pass()

@@ -22,11 +22,13 @@ def _build_one_pass(
     n_rows: int,
     dtype: Any,
     column_names: Any,
+    column_eps: Any,
     exponent: int | None,
     **private: Any,
 ) -> OnePassPCA:
     summary = OnePassPCA(size)
     summary.n_rows, summary.dtype, summary.column_names = n_rows, dtype, column_names
+    summary.column_eps = column_eps
     summary._scale, summary._is_scale_fixed = Scale(exponent or 0), exponent is not None
     vars(summary).update({f"_{name}": value for name, value in private.items()})
     return summary
@@ -69,7 +71,8 @@ ONE_PASS = (
     pickled(
         "one_pass_pca",
         OnePassPCA,
-        "size n_rows dtype column_names exponent origin mean squares varies waiting scatter",
+        "size n_rows dtype column_names column_eps exponent "
+        "origin mean squares varies waiting scatter",
         _build_one_pass,
         _export_one_pass,
     ),

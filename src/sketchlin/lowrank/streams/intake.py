@@ -63,6 +63,8 @@ class Intake(ABC):
         self.n_rows = 0
         self.dtype: DType = np.dtype(np.float32)
         self.column_names: tuple[str, ...] | None = None
+        #: As an operand's, for the coarsest block.
+        self.column_eps: Array | None = None
         #: Multiplies every row before it enters a sum. The first non-zero entries fix it.
         self._scale = UNSCALED
         self._is_scale_fixed = False
@@ -79,6 +81,8 @@ class Intake(ABC):
         self._check_range(operand)
         self.column_names = known_names(self.column_names, operand.column_names)
         self.dtype = np.result_type(self.dtype, operand.dtype)
+        if (eps := operand.column_eps) is not None:
+            self.column_eps = eps if self.column_eps is None else np.maximum(self.column_eps, eps)
         self._read(operand)
 
     @property

@@ -199,6 +199,7 @@ class OnePassPCA(Intake):
             whiten=whiten,
             n_rows=self.n_rows,
             column_names=self.column_names,
+            _column_eps=self.column_eps,
             error=math.sqrt(share),
             error_bound=error_bound,
             converged=bool(converged),
@@ -213,7 +214,7 @@ class OnePassPCA(Intake):
                 f"Column {lost[0]} of X is too small beside the others to scale in one pass; "
                 "multiply it by a constant, or pass X as an array."
             )
-        eps = entry_eps(self.dtype, None)
+        eps = entry_eps(self.dtype, self.column_eps)
         return spreads(np.sqrt(self._squares), mean, self.n_rows, eps)
 
     def _highest_rank(self) -> int:

@@ -77,7 +77,7 @@ class OnePassSVD(Intake):
         values = self._scale.in_input_units(s, self.dtype, self.name)
         Vh = (Vh * signs[:, None]).astype(self.dtype, order="C")
         report = math.sqrt(share), converged, "frequent_directions", 1
-        return SVDResult(U, values, Vh, *report, self.column_names)
+        return SVDResult(U, values, Vh, *report, self.column_names, _column_eps=self.column_eps)
 
 
 def svd_of_stream(
