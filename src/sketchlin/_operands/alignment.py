@@ -34,7 +34,11 @@ def aligned_weights(given: Any, name: str, grid: Grid) -> Array | None:
     others = [place for place in range(len(grid.shape)) if place not in places]
     values = values.reshape(values.shape + (1,) * len(others))
     values = _checked(values.transpose(np.argsort(places + others)), name, grid.axes)
-    return np.broadcast_to(values, grid.shape).flatten()
+    return (
+        values.ravel()
+        if values.size == grid.size
+        else np.broadcast_to(values, grid.shape).flatten()
+    )
 
 
 def _as_reals(given: Any, name: str) -> Array:
@@ -47,7 +51,8 @@ def _as_reals(given: Any, name: str) -> Array:
         raise TypeError(
             f"{name}={given!r:.60} is not an array of real numbers; pass one, with no gaps."
         ) from None
-    if values.dtype.kind == "f":  # In single precision, the cosine of a pole's latitude is −4e-8.
+    if values.dtype.kind == "f" and reals.min(initial=0) < 0:
+        # In single precision, the cosine of a pole's latitude is −4e-8.
         reals[(reals < 0) & (reals >= -epsilon(values.dtype) * reals.max(initial=0))] = 0
     return np.asarray(reals)
 
@@ -93,6 +98,8 @@ def _wrong_shape(values: Array, name: str, grid: Grid) -> ValueError:
 
 
 def _checked(values: Array, name: str, axes: tuple[Axis, ...]) -> Array:
+    if values.min() >= 0 and 0 < values.max() < np.inf:
+        return values
     faults = {
         "a missing": np.isnan(values),
         "an infinite": np.isinf(values),
@@ -109,6 +116,4 @@ def _checked(values: Array, name: str, axes: tuple[Axis, ...]) -> Array:
                 f"{name} has {fault} weight, {values[tuple(first)]:g}, at [{place}]; "
                 "pass finite weights of at least zero."
             )
-    if not values.any():
-        raise ValueError(f"Every weight in {name} is zero; pass some that are positive.")
-    return values
+    raise ValueError(f"Every weight in {name} is zero; pass some that are positive.")

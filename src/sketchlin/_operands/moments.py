@@ -110,8 +110,8 @@ def column_moments(
     def step(earlier: Moments | None, block: Block, start: int) -> Moments | None:
         w = cut(weights, slice(start, start + block.shape[0]))
         if w is not None and not w.all():  # The square of an entry without weight may overflow.
-            check_finite(block[w == 0], name)
-            block, w = block[w > 0], w[w > 0]
+            check_finite(_rows_where(block, w == 0), name)
+            block, w = _rows_where(block, w > 0), w[w > 0]
             if not len(w):
                 return earlier
         with np.errstate(all="ignore"):
@@ -148,6 +148,11 @@ def spreads(norms: Array, mean: Array, count: int, eps: Array | float) -> Array:
     deviations = norms / math.sqrt(max(count - 1, 1))
     varies = deviations > ROUNDINGS * eps * np.abs(mean)
     return np.where(varies, deviations, np.where(norms > 0, np.maximum(np.abs(mean), 1), 1))
+
+
+def _rows_where(block: Block, mask: Array) -> Block:
+    is_row_major = isinstance(block, np.ndarray) and block.flags.c_contiguous
+    return block.compress(mask, axis=0) if is_row_major else block[mask]  # The first is faster.
 
 
 def _scatter(block: Block, moments: Moments, factors: Array | None, cast: blocks.Caster) -> Array:

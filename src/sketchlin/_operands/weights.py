@@ -35,12 +35,16 @@ def normalized(w: Array | None) -> Array | None:
 
     So variances follow from singular values as they do without weights, and equal weights are ones.
     """
-    if w is None or not w.any():
+    if w is None or not w[heaviest := w.argmax()]:
         return w
-    w = w / w.max()
-    sums = np.cumsum(w)
-    divisor = 2 * np.einsum("i,i", w[1:], sums[:-1]) / sums[-1]  # In this form nothing cancels.
-    return w * ((np.count_nonzero(w) - 1) / divisor) if divisor else w
+    w = w / w[heaviest]
+    # The heaviest weight is summed apart, as it could cancel all the others.
+    w[heaviest] = 0
+    rest, others = w.sum(), np.count_nonzero(w > 0)
+    divisor = (rest * (2 + rest) - np.einsum("i,i", w, w)) / (1 + rest)
+    w[heaviest] = 1
+    w *= others / divisor if others else 1
+    return w
 
 
 def cut(weights: Array | None, places: Array | slice) -> Array | None:
