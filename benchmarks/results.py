@@ -21,6 +21,7 @@ _NAMES = (
     "single_cell",
     "repeated",
     "first_call",
+    "ratings",
     "least_squares",
     "traces",
     "skeletons",

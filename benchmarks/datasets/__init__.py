@@ -5,6 +5,7 @@ video        vtest.avi from the OpenCV examples; do not redistribute it or its f
 photo        "seeding" by Clements Engelhardt, CC0
 aitzgorri    by Aitzol Berasategi, CC BY 4.0
 text         the GNU Collaborative International Dictionary of English, GPL-2+
+ratings      MovieLens; GroupLens, Harper and Konstan, 2015; do not redistribute it
 neighbours   the nearest-neighbour graph of fashion
 layers       weight matrices of distilbert/distilgpt2, from Hugging Face; Apache-2.0
 cells        synthetic single-cell counts, tall and wide
@@ -16,6 +17,8 @@ import functools
 import gzip
 import re
 import string
+import warnings
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -128,6 +131,11 @@ def text() -> Any:
     return cached_sparse("text", lambda: _count_words(_dictionary_entries()))
 
 
+def ratings() -> Any:
+    """100,004 ratings from 0.5 to 5, by 671 users of 9,066 films, as a float64 `csr_array`."""
+    return cached_sparse("ratings", _read_movielens)
+
+
 def cells(kind: str) -> Any:
     """Synthetic single-cell data as a float32 `csr_array`; `kind` is a key of `CELLS`."""
     blocks = synthetic.cell_blocks(*CELLS[kind])
@@ -220,6 +228,21 @@ def _read_idx(kind: str, *, header: int) -> Array:
         content = gzip.decompress(package_file("dataset-fashion-mnist", member).read_bytes())
         parts.append(np.frombuffer(content, np.uint8, offset=header))
     return np.concatenate(parts)
+
+
+def _read_movielens() -> Any:
+    """R's lazy-load index gives each object's offset and length; 4 bytes precede its zlib data."""
+    import rdata
+
+    directory = package_file("r-cran-dslabs", "usr/lib/R/site-library/dslabs/data")
+    with warnings.catch_warnings(action="ignore"):  # About the extension, and R's encodings.
+        offset, length = map(int, rdata.read_rds(directory / "Rdata.rdx")["variables"]["movielens"])
+        packed = (directory / "Rdata.rdb").read_bytes()[offset + 4 : offset + length]
+        table = rdata.conversion.convert(rdata.parser.parse_data(zlib.decompress(packed)))
+    places = [
+        table[name].factorize(sort=True)[0].astype(np.int32) for name in ("userId", "movieId")
+    ]
+    return scipy.sparse.csr_array((table["rating"].to_numpy(np.float64), tuple(places)))
 
 
 def _decode_video(width: int, height: int) -> Array:

@@ -4,6 +4,7 @@ from benchmarks import datasets
 from benchmarks.cache import cache_directory
 
 datasets.fashion_labels()
+datasets.ratings()
 datasets.neighbours_eigenvalues()
 datasets.layer_singular_values()
 datasets.singular_values("fashion", centred=True)

@@ -83,3 +83,21 @@ def clustered_points(n: int, rng: np.random.Generator) -> Array:
     noise = rng.standard_normal((n, d)) * rng.uniform(0.1, 1, (count, 1))[cluster]
     X = (2 * rng.standard_normal((count, d))[cluster] + noise) * rng.lognormal(0, 1, d)
     return np.asarray((X + rng.choice([0, 3, 30])).astype(np.float32), np.float64)
+
+
+def ratings(shape: tuple[int, int], rank: int = 10) -> Any:
+    """Half stars from 0.5 to 5, about 100 a user. Users and items have lognormal activity."""
+    rng, (n, d) = np.random.default_rng(0), shape
+    activities = [rng.lognormal(0, 1, size) for size in shape]
+    users, items = (
+        np.repeat(np.arange(len(odds), dtype=np.int32), rng.multinomial(110 * n, odds / odds.sum()))
+        for odds in activities
+    )
+    # A pair that is drawn twice is rated once.
+    R = scipy.sparse.csr_array((np.ones(len(users)), (users, rng.permutation(items))), shape)
+    rows = np.repeat(np.arange(n), np.diff(R.indptr))
+    stars = 3.5 + rng.normal(0, 0.4, n)[rows] + rng.normal(0, 0.4, d)[R.indices]
+    for j in range(1, rank + 1):
+        stars += rng.normal(0, 0.4 / j**0.5, n)[rows] * rng.standard_normal(d)[R.indices]
+    R.data = np.clip(np.round(2 * rng.normal(stars, 0.7)) / 2, 0.5, 5)
+    return R

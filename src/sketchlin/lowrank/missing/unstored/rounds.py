@@ -31,9 +31,9 @@ from sketchlin.lowrank.triplets.decomposition import decompose
 
 # The offsets are fitted alone first, to this `tol`, only to learn the size of what they leave.
 _ROUGH_TOL = 0.1
-# The components then start with all of that, and the noise with this share. With more, weak ones
-# would shrink away before they had found their directions.
-_FIRST_NOISE = 0.5
+# The components and the noise then start with these shares of that. Larger components would keep
+# the noise that their first directions have fitted; under more noise, weak ones would fade.
+_FIRST_VARIANCE, _FIRST_NOISE = 0.1, 0.3
 # For the first directions. More would save no round.
 _POWER_ITERATIONS = 3
 # Single precision serves down to this `tol`, and while ψ is above this share of the variance.
@@ -56,7 +56,7 @@ def fitted(
     start = _certain(np.tile(core[1], (max(A.shape), 1)), 1.0)
     offsets, core, _ = _alternate(sides, start, core, _ROUGH_TOL)
 
-    size = math.sqrt(offsets.noise / rank)
+    size = math.sqrt(_FIRST_VARIANCE * offsets.noise / rank)
     directions = _leading_directions(forms.loaded(sides[0]), offsets, rank, rng)
     noise = max(_FIRST_NOISE * offsets.noise, LEAST_NOISE)
     start = _certain(np.hstack([size * directions.T, offsets.means]), noise)
