@@ -121,7 +121,7 @@ def _check_shapes(A: Operand, b: Operand, is_vector: bool) -> None:
     short, dtype = min(A.shape), double_dtype(A.dtype)
     check_fits_in_memory(
         f"lstsq of a matrix of shape {A.shape}",
-        (5, short, short),
+        (6, short, short),
         dtype,
         "scipy.sparse.linalg.lsmr needs no matrix of the short side's order",
     )

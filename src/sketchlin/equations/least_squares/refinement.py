@@ -48,6 +48,8 @@ def refine(equations: Tall | Wide, P: Array, cg_steps: int = 0) -> bool:
         allowed = np.maximum(rounding, asked)
         report_errors(excess := _excess(g, allowed))
         if g_before is not None:
+            if not (cg_steps or T.tol) and excess.max() <= len(P) ** 0.5 / 4:
+                break  # That is a quarter of eps ‖T‖_F. The noise of a long g is not far below.
             before = _excess(g_before, allowed)
             if cg_steps:
                 noise[(excess > 1) & (excess > before / 2)] *= _NOISE_GROWTH
