@@ -79,7 +79,8 @@ class Audit:
         side, probe, image = self.first
         y, Ahy = self.pairs[1 - side]
         latest, probed = (
-            abs(np.vdot(y, Ax) - np.vdot(Ahy, x)) for x, Ax in (self.pairs[side], (probe, image))
+            abs(complex(np.vdot(y, Ax)) - np.vdot(Ahy, x))
+            for x, Ax in (self.pairs[side], (probe, image))
         )
         # The probe has no structure, so it shows a share 1/√d of the whole error of Aᴴy.
         return float(max(latest, probed * len(probe) ** 0.5 / _SECOND_ORDER))
@@ -90,7 +91,7 @@ class Audit:
         side, probe, before = self.first
         after = self._image(side, probe)
         size = max(_length(before), _length(after)) or 1.0
-        change = np.subtract(after / size, before / size)
+        change = after / size - before / size
         noise = _length(change)
         effect = abs(np.vdot(before / size, change)) + noise**2
         if exceeds_rounding(noise, 1.0) and effect > self.tally.tol:
