@@ -113,6 +113,12 @@ def test_a_constant_column_stays_constant(rng, container):
     assert (result.mean[2], result.scale[2]) == (1000.1, 1)
 
 
+def test_a_weight_that_underflows_counts_as_zero(rng):
+    X, w = table(rng, 30, 4, np.float32), np.exp(-10.0 * np.arange(30))
+    X[:-1, 0] = 0
+    assert_array_equal(sl.pca(X, 1, row_weights=w, scale=True).components[:, 0], 0)
+
+
 @pytest.mark.parametrize("center", [True, False])
 def test_equal_weights_change_nothing_and_zeros_drop_rows(rng, center):
     X, kept = table(rng, 50, 8), np.arange(50) % 3 > 0

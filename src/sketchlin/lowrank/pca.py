@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from sketchlin._linalg.seeds import check_rng
-from sketchlin._linalg.types import Array, Matrix, Seed, real_dtype
+from sketchlin._linalg.types import Array, DType, Matrix, Seed, real_dtype
 from sketchlin._operands import Operand, as_operand, is_stream
 from sketchlin._operands.alignment import aligned_weights
 from sketchlin._operands.containers.adapter import count_axes
@@ -137,7 +137,9 @@ def pca(
             return pca_of_stream(X, rule, options, center=center, scale=scale, whiten=whiten)
         weights = UNWEIGHTED
         if is_weighted:
-            weights = _weights(layout or layout_of(X, operand), row_weights, column_weights)
+            weights = _weights(
+                layout or layout_of(X, operand), row_weights, column_weights, operand.dtype
+            )
         if missing == "unstored":
             found, ratings, n_rows = decompose_unstored(
                 operand, rule, options, rng, center=center, scale=scale, weights=weights
@@ -169,11 +171,10 @@ def pca(
     return result._laid_out(layout)
 
 
-def _weights(layout: Layout, rows: Matrix | None, columns: Matrix | None) -> Weights:
-    return Weights(
-        normalized(aligned_weights(rows, "row_weights", layout.rows)),
-        aligned_weights(columns, "column_weights", layout.columns),
-    )
+def _weights(layout: Layout, rows: Matrix | None, columns: Matrix | None, dtype: DType) -> Weights:
+    if (w := aligned_weights(rows, "row_weights", layout.rows)) is not None:
+        w[w < float(np.finfo(dtype).tiny) * w.max()] = 0  # Such a row's squares would underflow.
+    return Weights(normalized(w), aligned_weights(columns, "column_weights", layout.columns))
 
 
 def _result(
