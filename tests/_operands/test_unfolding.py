@@ -105,6 +105,12 @@ def test_samples_that_do_not_fit_are_refused(samples):
         unfold(xr.DataArray(np.zeros((2, 3, 4)), dims=("t", "y", "x")), "X", samples)
 
 
+def test_a_dask_array_must_know_its_shape():
+    array = dask.array.ones((2, 3, 4))
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        unfold(array[array[:, 0, 0] > 0], "X", 0)
+
+
 def test_a_stream_has_no_axes_to_choose():
     with pytest.raises(TypeError, match="samples=0 needs one array"):
         unfold(iter([np.zeros((2, 3, 4))]), "X", 0)

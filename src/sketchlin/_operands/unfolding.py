@@ -27,8 +27,11 @@ def unfolded(data: Any, rows: Places, columns: Places, name: str, allow_missing:
     if (rows, columns) == ((1,), (0,)):
         return _transposed(as_operand(data, name, allow_missing=allow_missing), name)
     array = adapter_of(data).entries()
+    shape = _size(array, rows), _size(array, columns)
+    if np.isnan(shape).any():
+        raise ValueError(f"{name} has axes of unknown length; call {name}.compute_chunk_sizes().")
     if hasattr(array, "reshape") and all(_merges(array, axes) for axes in (rows, columns)):
-        matrix = array.transpose(rows + columns).reshape(_size(array, rows), _size(array, columns))
+        matrix = array.transpose(rows + columns).reshape(shape)
     else:
         matrix = _Unfolded(array, rows, columns)
     return as_operand(matrix, name, batch=True, allow_missing=allow_missing)

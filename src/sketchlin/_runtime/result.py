@@ -34,4 +34,4 @@ class Result(Summarized):
         ways = [name for name in arrays if not name.startswith("_")]
         ways += [f"{name}()" for name in ("to_array", "transform") if hasattr(self, name)]
         listed = ", ".join(f"result.{way}" for way in ways)
-        raise TypeError(f"A {type(self).__name__} is not one array; use one of {listed}.")
+        raise TypeError(f"This {type(self).__name__} is not one array; use one of {listed}.")
