@@ -133,7 +133,7 @@ class Layout:
         axes = adapter_of(data).axes()
         columns = self._places_of_columns([axis.name for axis in axes], name)
         operand, given = _unfold(data, _others(columns, len(axes)), columns, name, allow_missing)
-        _check_same_grid(given.columns, self.columns, name)
+        check_same_grid(given.columns, self.columns, name)
         operand.column_names = None  # They are checked.
         if given.rows.names == [None] * len(self.rows.axes):  # They take the earlier rows' names.
             named = (
@@ -238,7 +238,7 @@ def _places_of_samples(samples: Any, names: list[Hashable], name: str) -> Places
     return tuple(sorted(places))
 
 
-def _check_same_grid(given: Grid, known: Grid, name: str) -> None:
+def check_same_grid(given: Grid, known: Grid, name: str) -> None:
     if len(known.shape) > 1 and given.shape != known.shape:
         raise ValueError(
             f"{name} has columns of shape {given.shape}, but the earlier data had {known.shape}; "

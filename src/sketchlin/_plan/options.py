@@ -40,6 +40,11 @@ class Options:
     def steers_iteration(self) -> bool:
         return self.sets_width or not self.is_gaussian
 
+    @property
+    def allows_lapack(self) -> bool:
+        is_free = self.method in ("auto", "exact") and self.power_iterations is None
+        return is_free and not self.steers_iteration
+
     def block_for(self, rank: int) -> int:
         """The width of the power method's block."""
         if isinstance(self.sketch, Projection):

@@ -103,8 +103,7 @@ def is_better_loaded(problem: Problem, options: Options) -> bool:
 
 def is_direct(shape: tuple[int, int], residence: Residence, options: Options) -> bool:
     """Whether the plan is sure to be LAPACK alone, so that a caller need not make one."""
-    is_free = options.method in ("auto", "exact") and options.power_iterations is None
-    return is_free and residence == "memory" and _is_tiny(shape) and not options.steers_iteration
+    return options.allows_lapack and residence == "memory" and _is_tiny(shape)
 
 
 def _is_tiny(shape: tuple[int, int]) -> bool:

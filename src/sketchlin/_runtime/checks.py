@@ -6,7 +6,8 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType, ModuleType
@@ -31,10 +32,25 @@ class MissingValueError(ValueError):
 
 #: Set while a progress bar is on the line where a warning would start.
 before_warning: ContextVar[Callable[[], None]] = ContextVar("before_warning", default=lambda: None)
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this thread's messages instead of warning. `catch_warnings` binds every thread."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
 
 
 def warn_not_converged(message: str) -> None:
     """Issue a `ConvergenceWarning` that points at the user's own line."""
+    if (messages := _held.get()) is not None:
+        messages.append(message)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):

@@ -8,10 +8,12 @@ import numpy as np
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import as_operand, is_stream
+from sketchlin._operands.containers.adapter import count_axes
 from sketchlin._operands.layout import laid_out
 from sketchlin._plan.options import check_options, check_rank_or_auto, check_rank_rule
 from sketchlin._runtime.progress import show_progress
 from sketchlin.lowrank.fitted import DecompositionSketch
+from sketchlin.lowrank.stacks.driver import svd_of_stack
 from sketchlin.lowrank.start import with_start
 from sketchlin.lowrank.streams.svd import svd_of_stream
 from sketchlin.lowrank.svd_result import SVDResult
@@ -39,12 +41,14 @@ def svd(
 
     Parameters
     ----------
-    A : matrix of shape (n, d), or an iterable of row blocks
+    A : matrix of shape (n, d), a stack of shape (..., n, d), or an iterable of row blocks
         An array, a SciPy sparse matrix, a `LinearOperator`, a DataFrame, a `KernelMatrix`, an
         array on disk or a Dask array; real or complex. Single precision is kept. An iterable of
         dense or sparse blocks is read once, keeping ``max(64, 4 * rank)`` directions, or
         ``rank + oversample``. The values may then be low, and it warns unless they are sure to be
         within `tol`; the result's `error` is that of the factors returned.
+        Each matrix of a stack is decomposed at one integer `rank`, without `error` or `start`.
+        The result's `U`, `s`, `Vh` and `error` then have the stack's axes first.
     rank : int or "auto", optional
         How many triplets to find, from 1 to min(n, d). With "auto", those that stand above
         the noise, which may be none; the noise may differ by row and by column.
@@ -103,6 +107,8 @@ def svd(
     options = check_options(tol, method, power_iterations, oversample, sketch)
     rng = check_rng(rng)
     with show_progress(progress, "svd", options.tol):
+        if samples is None and count_axes(A) > 2:
+            return svd_of_stack(A, rule, options, rng, output, start)
         operand, layout = laid_out(A, "A", samples, output)
         options = with_start(options, start, operand, layout)
         if is_stream(operand):

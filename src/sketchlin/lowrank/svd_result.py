@@ -1,6 +1,5 @@
 """A truncated SVD that can be unpacked, multiplied and solved with."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -93,9 +92,7 @@ class SVDResult(LaidOut):
         """The leading `rank` triplets, with their own `error`."""
         rank, plain = check_integer("rank", rank, least=0, most=self.rank), self._plain()
         U, s, Vh = plain.U[:, :rank].copy(), plain.s[:rank].copy(), plain.Vh[:rank].copy()
-        squares = np.square(plain.s / (plain.s.max(initial=0) or 1), dtype=np.float64)
-        dropped = (1 - self.error**2) * squares[rank:].sum() / (squares.sum() or 1)
-        error = math.sqrt(self.error**2 + dropped)
+        error = float(truncated_error(plain.s, self.error, rank))
         return replace(plain, U=U, s=s, Vh=Vh, error=error)._laid_out(self._layout)
 
     def transform(self, X: Matrix, *, progress: bool = False) -> Rows:
@@ -179,6 +176,15 @@ def _mapped(apply: Callable[[Any], Rows], x: Matrix, name: str, layout: Layout) 
     """A map from the columns to the rows, of vectors whose own axes come last."""
     vectors, given = layout.with_columns_first().conform(x, name)
     return layout.wrap(apply(forms.loaded(vectors).T), layout.rows, given.rows)
+
+
+def truncated_error(s: Array, error: Array | float, rank: int) -> Array:
+    """The error once only `rank` of the values along the last axis of `s` are kept."""
+    largest = s.max(axis=-1, initial=0, keepdims=True)
+    squares = np.square(s / np.where(largest, largest, 1), dtype=np.float64)
+    share = squares[..., rank:].sum(axis=-1) / np.maximum(squares.sum(axis=-1), 1)
+    larger: Array = np.sqrt(error**2 + (1 - error**2) * share)
+    return larger
 
 
 def above_rounding(

@@ -22,6 +22,7 @@ from sketchlin.lowrank.pca import PowerPCA
 from sketchlin.lowrank.pca_result import PCAResult
 from sketchlin.lowrank.randomized_svd import RandomizedSVD
 from sketchlin.lowrank.robust.driver import RobustPCAResult
+from sketchlin.lowrank.stacks.result import StackedSVDResult
 from sketchlin.lowrank.svd_result import SVDResult
 from sketchlin.spectral.affinity import Landmarks
 from sketchlin.spectral.embedding import EmbeddingResult
@@ -78,6 +79,17 @@ _SVD = _laid_out(
         "column_eps": since(3, Dense("d", REAL, finite=True)),
         "noise_threshold": since(3, NUMBER),
         **_REPORT,
+    },
+)
+_STACKED_SVD = _laid_out(
+    StackedSVDResult,
+    {
+        **_SVD.fields,
+        "s": Dense("m k", REAL),
+        "Vh": Dense("m k d"),
+        "U": Dense("m n k"),
+        "error": Dense("m", REAL),
+        "stack": LAYOUT.fields["rows"],
     },
 )
 _ROBUST = Schema(
@@ -288,7 +300,7 @@ _LSTSQ = Schema(
     _export_lstsq,
 )
 
-RESULTS = _SVD, _PCA, _ROBUST, _EIGH, _NYSTROM, _EMBEDDING, _LSTSQ, _TRACE
+RESULTS = _SVD, _STACKED_SVD, _PCA, _ROBUST, _EIGH, _NYSTROM, _EMBEDDING, _LSTSQ, _TRACE
 
 
 def _wrapper(cls: type, result: Schema, **options: Field) -> Schema:

@@ -1,0 +1,1 @@
+"""`svd` of each matrix in an array of shape (..., n, d)."""
