@@ -20,7 +20,7 @@ def column_epsilons(stored: Sequence[float], dtype: DType) -> Array | None:
     eps = np.array(stored)
     # Below single precision, numbers are computed in a finer one and rounded once.
     eps[eps > epsilon(np.dtype(np.float32))] /= ROUNDINGS
-    return np.maximum(eps, epsilon(dtype))
+    return np.asarray(np.maximum(eps, epsilon(dtype)))
 
 
 def stored_epsilon(dtype: object) -> float:

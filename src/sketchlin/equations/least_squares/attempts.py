@@ -175,7 +175,9 @@ def _refined(
         shortest = solved(Tall(T, norms, project_out(null, fit.x)), outside)
         fit = better_of(T, shortest, fit, most_tie=0.03)
     is_in_doubt = _may_spoil_fit(T, norms, lengths(P).max(initial=0), of_a.noise)
-    is_in_doubt |= not T.is_wide and bool((fit.rounding > lengths(T.B)).any())
+    # So is a tall A's fit, if the rounding of Ax takes half the digits and shows in the misfit.
+    visible = np.maximum(T.column_eps.max() ** 0.5 * lengths(T.B), fit.misfit / 10)
+    is_in_doubt |= not T.is_wide and bool((fit.rounding > visible).any())
     if T.equilibrates and (is_in_doubt or not (fit.is_sound.all() or method == "sketch")):
         fit = better_of(T, fit, _by_gram(_scaled_otherwise(T)).fit, most_tie=1e-4)
     return Solution(fit, method, T.scale)

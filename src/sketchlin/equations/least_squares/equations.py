@@ -62,10 +62,10 @@ class Wide:
         tall, B = self.T.tall, self.T.B
         self._R = B - adjoint(tall.left_times(tall.as_rows(self.x))) if self.x.any() else B
         self.residual = lengths(self._R)
-        return self._R - self.T.ridge * self.y
+        return np.asarray(self._R - self.T.ridge * self.y)
 
     def gradient(self) -> Array:
-        return np.asarray(self.T.tall.times(adjoint(self._R))) - self.T.ridge * self.x
+        return np.asarray(self.T.tall.times(adjoint(self._R)) - self.T.ridge * self.x)
 
     def sizes(self) -> tuple[Array, Array, Array]:
         size = np.hypot(lengths(self.x), lengths(self.T.ridge**0.5 * self.y))

@@ -56,6 +56,8 @@ def last_look(equations: Tall | Wide, rank: int, *, is_accurate: bool = True) ->
 
 # Fits within this share of ‖b‖ always tie, so the least norm may cost that much.
 _LEAST_TIE = 1e-9
+# Its own rounding may cost up to this share of the misfit.
+_OWN_TIE = 3e-4
 
 
 def better_of(T: LeastSquaresProblem, first: Fit, second: Fit, most_tie: float) -> Fit:
@@ -63,9 +65,10 @@ def better_of(T: LeastSquaresProblem, first: Fit, second: Fit, most_tie: float) 
 
     The bound on rounding is far too high beside a huge row, so it counts up to `most_tie` ‖b‖.
     """
-    share, b_norm = T.column_eps.max() ** 0.5 + T.tol**2, lengths(T.B)
+    b_norm = lengths(T.B)
     rounding = np.clip(second.rounding, _LEAST_TIE * b_norm, most_tie * b_norm)
-    is_worse = ~(first.misfit <= (1 + share) * second.misfit + rounding)
+    rounding += np.minimum(first.rounding, _OWN_TIE * second.misfit)
+    is_worse = ~(first.misfit <= (1 + T.tol**2) * second.misfit + rounding)
     is_replaceable = second.is_sound & (second.misfit <= first.misfit + second.rounding)
     takes_second = is_worse | (is_replaceable & ~first.is_sound)
     return Fit(*(np.where(takes_second, *pair) for pair in zip(second, first, strict=True)))
