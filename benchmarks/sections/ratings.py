@@ -14,7 +14,7 @@ import sketchlin as sl
 from benchmarks import datasets
 from benchmarks.cache import Array
 from benchmarks.datasets import synthetic
-from benchmarks.harness import race, watched
+from benchmarks.harness import Timing, peak_memory, race
 from benchmarks.report import Race, Section, format_ratio, format_shape
 
 RANK = 10
@@ -22,7 +22,7 @@ ROUNDS = 10
 # The ridges tried for the factors, and for the offsets.
 PENALTIES = (8, 12, 15, 18, 25), (1, 3, 6)
 # Users and items; each user rates about 100.
-SHAPES = (11_000, 2000), (110_000, 20_000)
+SHAPES = (11_000, 2000), (103_000, 20_000)
 
 Predictor: TypeAlias = Callable[[Array, Array], Array]
 
@@ -96,6 +96,10 @@ def _races(work: str, train: Any, test: Any) -> list[Race]:
     ]
 
 
+def _scored(timing: Timing, fit: Callable[[], Predictor], test: Any) -> None:
+    timing.scores.append(_rmse(test, fit()))
+
+
 def main() -> Section:
     section = Section("Ratings", packages=["scikit-surprise"])
     train, test = _split(datasets.ratings())
@@ -115,11 +119,13 @@ def main() -> Section:
         + "."
     )
 
-    runs, sizes = [], []
-    for shape in SHAPES:
-        train, test = _split(synthetic.ratings(shape))
-        runs.append(watched(functools.partial(_ours, train), functools.partial(_rmse, test)))
-        sizes.append(f"{train.nnz / 1e6:.1f}")
+    tables = [_split(synthetic.ratings(shape)) for shape in SHAPES]
+    fits = [functools.partial(_ours, train) for train, _ in tables]
+    timings = race(dict(enumerate(fits)), repeats=3)
+    runs, sizes = [], [f"{train.nnz / 1e6:.1f}" for train, _ in tables]
+    for timing, fit, (_, test) in zip(timings.values(), fits, tables, strict=True):
+        memory = peak_memory(functools.partial(_scored, timing, fit, test))
+        runs.append((timing, memory))
     (small, small_bytes), (large, large_bytes) = runs
     section.text(f"""
         Synthetic ratings of rank {RANK}, with noise of deviation 0.7, rounded to half stars.

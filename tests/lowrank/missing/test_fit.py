@@ -224,6 +224,7 @@ def test_new_rows_are_scored_each_on_its_own(rng):
     assert found.transform(holed[:0]).shape == (0, 3)
 
 
+@pytest.mark.filterwarnings("ignore:The floor of rounding hides")  # As 1e20 does, too.
 @pytest.mark.parametrize("options", [{}, {"scale": True}, {"center": False}])
 @pytest.mark.parametrize(("wild", "count"), [(-150, 1), (-9999, 4), (1e20, 1)])
 def test_wild_entries_that_spoil_the_gaps_are_named(wild, count, options, rng, monkeypatch):

@@ -37,6 +37,9 @@ from sketchlin.lowrank.missing.unstored.model import (
 )
 from sketchlin.lowrank.triplets.decomposition import Decomposition, decompose
 
+# The last look takes rows from all over the table, with about this many entries at most.
+_LOOKED_AT = 2**20
+
 
 def decompose_unstored(
     source: Operand,
@@ -77,11 +80,12 @@ def decompose_unstored(
 
         scores = features.scores(table)
         residuals = features.residuals(scores, table)
-        mean = means @ scores.mean(axis=0)
-        mean[kept] += residuals.sum(axis=0) / len(scores)
-        right = features.means.T.copy()
-        right[-1] -= (mean if center else -origin / unit)[kept]
-        found = _decompose_sum(scores, right, residuals, rank, options, generator)
+        centre, leftover = scores.mean(axis=0), residuals.sum(axis=0) / len(scores)
+        mean = means @ centre + spread_out(leftover, kept, 0)
+        # The last score is 1, so the last factor can shift each column.
+        left, right = scores - np.append(centre[:-1], 0), features.means.T.copy()
+        right[-1] = (0 if center else (mean + origin / unit)[kept]) - leftover
+        found = _decompose_sum(left, right, residuals, rank, options, generator)
         warning = (
             (None if scale else diagnostics.outlying_entry(entries, census, lambda _: "X"))
             or (None if converged else diagnostics.unsettled(tol, rank))
@@ -143,6 +147,10 @@ def _decompose_sum(
     L: Array, R: Array, E: Block, rank: int, options: Options, rng: np.random.Generator
 ) -> Decomposition:
     """Of LR + E. The solver can only estimate an operator's norm, but here it is known."""
+    parts = np.vdot(L, L @ (R @ adjoint(R))).real + squared_norm(E)
+    total = parts + 2 * np.vdot(L, E @ adjoint(R)).real
+    if total <= FLOOR * epsilon(E.dtype) * parts:  # They cancel, as when all rows are equal.
+        R, E, total = 0 * R, 0 * E, 0
 
     def forward(V: Array) -> Array:
         return np.asarray(L @ (R @ V) + E @ V)
@@ -152,8 +160,7 @@ def _decompose_sum(
 
     table = LinearOperator(E.shape, forward, backward, forward, E.dtype, backward)
     found = decompose(as_operand(table), "X", RankRule(rank), options, rng, with_left=False)
-    total = np.vdot(L, L @ (R @ adjoint(R)) + 2 * (E @ adjoint(R))).real + squared_norm(E)
-    if not found.s[0]:
+    if not total:
         return found
     shares = found.s**2 / total
     return replace(found, shares=shares, error=math.sqrt(max(1 - shares.sum(), 0)))
@@ -161,6 +168,7 @@ def _decompose_sum(
 
 def _poor_predictions(table: Block, features: Features) -> str | None:
     """The last look: hide some known entries, and predict them from the rest of their rows."""
+    table = table[:: 1 + table.nnz // _LOOKED_AT]
     rows, is_shown = rows_of(table), np.arange(table.nnz) % diagnostics.HIDE_EVERY > 0
     indptr = table.indptr - np.searchsorted(np.flatnonzero(~is_shown), table.indptr)
     shown = csr_array((table.data[is_shown], table.indices[is_shown], indptr), shape=table.shape)

@@ -24,10 +24,11 @@ from sketchlin._operands import Operand
 from sketchlin._operands.labelled import bare_container
 from sketchlin._operands.row_source import BLOCK_ENTRIES
 from sketchlin._operands.views.filled import find_missing
+from sketchlin._runtime.threads import parallel_map
 from sketchlin.lowrank.missing.systems import Systems, packed_length
 
 # Places are predicted so many at a time, so that the factors gathered for them stay in cache.
-_PLACES = 2**12
+_PLACES = 2**13
 
 
 class Regression(NamedTuple):
@@ -71,17 +72,21 @@ class Features:
     def scores(self, rows: Block) -> Array:
         """(E[z], 1) of each row, whose product with E[f] predicts an entry."""
         scores = np.ones((rows.shape[0], self.means.shape[1]), np.result_type(rows, self.means))
-        for start in range(0, len(scores), self.tile_rows):
-            tile = slice(start, start + self.tile_rows)
+
+        def fill(tile: slice) -> None:
             scores[tile, :-1] = self.regress(rows[tile]).scores.T
+
+        _for_each_span(fill, len(scores), self.tile_rows)
         return scores
 
     def predictions(self, scores: Array, rows: Array, columns: Array) -> Array:
         values = np.empty(len(rows), scores.dtype)
-        for start in range(0, len(rows), _PLACES):
-            span = slice(start, start + _PLACES)
+
+        def fill(span: slice) -> None:
             factors = scores.take(rows[span], axis=0), self.means.take(columns[span], axis=0)
             np.einsum("ij,ij->i", *factors, out=values[span])
+
+        _for_each_span(fill, len(rows), _PLACES)
         return values
 
     def residuals(self, scores: Array, rows: Block) -> Block:
@@ -137,6 +142,11 @@ class RatingsModel(Features):
             out[...] = -(terms.sum(axis=1) + gains / self.noise + logs) / 2
 
         return np.asarray(X.map_rows(fill, None, X.dtype, rows=self.tile_rows))
+
+
+def _for_each_span(fill: Callable[[slice], None], length: int, most: int) -> None:
+    if length:
+        parallel_map(fill, [slice(start, start + most) for start in range(0, length, most)])
 
 
 def check_stored_once(X: Operand) -> None:

@@ -75,6 +75,7 @@ def _leading_directions(
     # Otherwise the fullest rows and columns would take the directions.
     rows, columns = (np.sqrt(count + count.mean()) for count in counts)
     residuals = offsets.residuals(offsets.scores(table), table)
+    residuals = cast(residuals, single_dtype(table.dtype))
     E = Affine(spread=columns, row_factors=1 / rows).of(as_operand(residuals))
     options = Options(None, "power", power_iterations=_POWER_ITERATIONS)
     Vh = decompose(E, "X", RankRule(rank), options, rng, with_left=False).Vh / columns
