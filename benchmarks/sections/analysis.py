@@ -56,7 +56,7 @@ def _eofs(name: str, field: xr.DataArray, rank: int) -> Race:
         {("ours", ""): ours, **peers},
         score=lambda modes: relative_error(modes[0], exact),
         repeats=7,
-        budget=3,
+        budget=2,
     )
     best = min(peers, key=lambda peer: timings[peer].seconds)
     work = f"{rank} EOFs of the {name}"
@@ -74,7 +74,7 @@ def _overheads(name: str, X: Any, labelled: Any, rank: int, **axes: Any) -> Iter
     }
     if labelled is not None:
         calls["labelled"] = lambda: sl.pca(labelled, rank, output="input", **axes)
-    timings = race(calls, repeats=7, budget=3, batch_seconds=0.1)
+    timings = race(calls, budget=2.5, batch_seconds=0.1)
     plain = timings.pop("plain")
     for option, timing in timings.items():
         yield Race.of(f"{name}, {option}", "our plain call", timing, plain)
