@@ -18,6 +18,7 @@ _NAMES = (
     "svd",
     "sweep",
     "pca",
+    "analysis",
     "single_cell",
     "repeated",
     "first_call",

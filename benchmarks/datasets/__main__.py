@@ -2,7 +2,9 @@
 
 from benchmarks import datasets
 from benchmarks.cache import cache_directory
+from benchmarks.datasets import climate
 
+climate.winds()
 datasets.fashion_labels()
 datasets.ratings()
 datasets.neighbours_eigenvalues()
