@@ -38,7 +38,8 @@ def main() -> Section:
     ours = {work: plain, work + WITH_FAST: functools.partial(with_fast, plain)}
     with_fast(plain)  # The first call has a section of its own.
     theirs = {key: functools.partial(values, scanpy.pp.pca, each) for key, each in _SOLVERS.items()}
-    timings = race(ours | theirs, score=functools.partial(values_score, exact=exact), budget=6)
+    calls: dict[str, Callable[[], Array]] = {**ours, **theirs}
+    timings = race(calls, score=functools.partial(values_score, exact=exact), budget=6)
     section.races(
         [
             Race.of(name, "scanpy", timings[name], timings[setting], setting=setting)

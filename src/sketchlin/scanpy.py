@@ -108,10 +108,10 @@ def pca(
         return (scores, components, ratio, variance) if return_info else scores
 
     is_variable = isinstance(mask_var, str) and mask_var == "highly_variable"
-    params = {"zero_center": zero_center, "use_highly_variable": is_variable}
+    params: dict[str, Any] = {"zero_center": zero_center, "use_highly_variable": is_variable}
     params["mask_var"] = mask_var if isinstance(mask_var, str) else mask
     params |= {name: key for name, key in (("layer", layer), ("obsm", obsm)) if key is not None}
-    report = {"params": params, "variance": variance, "variance_ratio": ratio}
+    report: dict[str, Any] = {"params": params, "variance": variance, "variance_ratio": ratio}
     data.obsm[key_added or "X_pca"] = scores
     if obsm is None:
         data.varm[key_added or "PCs"] = _loadings(components, mask)
