@@ -50,7 +50,8 @@ class Spectrum:
         return np.asarray(standardized(rows, self.mean, None).times(self.weights.T, name="X"))
 
     def scores_of_points(self, rows: Operand, kernel: Kernel, fitted: Operand) -> Array:
-        return cross_times(kernel, rows, fitted, self.weights, self.mean)
+        scores = cross_times(kernel, rows, fitted, self.weights, self.mean)
+        return scores.astype(np.result_type(rows.dtype, fitted.dtype), copy=False)
 
 
 def linear_spectrum(result: PCAResult, samples: Operand, count: int | None) -> Spectrum:

@@ -1,11 +1,12 @@
-"""Products with a kernel matrix, which is evaluated a tile at a time and never held."""
+"""Products with a kernel matrix, which is evaluated a tile at a time."""
 
 import numpy as np
 
 from sketchlin._linalg import blocks
-from sketchlin._linalg.types import Array
+from sketchlin._linalg.types import Array, DType, double_dtype, real_dtype
 from sketchlin._operands import Block, Operand
 from sketchlin._operands.row_source import whole_rounds
+from sketchlin._runtime.progress import report_pass
 from sketchlin._runtime.threads import parallel_fold, split_evenly
 from sketchlin.kernels.functions import Columns, Kernel
 
@@ -17,10 +18,10 @@ def cross_times(
     kernel: Kernel, rows: Operand, points: Operand, V: Array, mean: Array | None = None
 ) -> Array:
     """``(kernel(rows, points) − mean) @ V``, where `mean` has a value for each of the points."""
-    dtype = np.result_type(rows.dtype, points.dtype)
+    dtype = np.result_type(rows.dtype, points.dtype, V.dtype)
     rows.check_output_fits(V.shape[1], dtype, "pass X in batches")
     out = np.empty((rows.shape[0], V.shape[1]), dtype)
-    dtype = np.result_type(dtype, V.dtype)
+    dtype = real_dtype(dtype)
     for strip, first in rows.blocks(rows=TILE):
         columns = kernel.against(blocks.cast(strip, dtype))
 
@@ -33,22 +34,40 @@ def cross_times(
     return out
 
 
-def symmetric_times(kernel: Kernel, points: Operand, V: Array) -> Array:
-    """``kernel(points, points) @ V`` for points in memory, from half of the tiles."""
+def symmetric_times(
+    kernel: Kernel,
+    points: Operand,
+    V: Array,
+    precision: DType | None = None,
+    held: dict[tuple[int, int], Array] | None = None,
+) -> Array:
+    """``kernel(points, points) @ V`` for points in memory, from half of the tiles.
+
+    Those are evaluated in `precision`, by default the points'. If `held` is given, the first
+    product leaves them there for the later ones.
+    """
     n = len(V)
     spans = split_evenly(n, whole_rounds(-(-n // TILE)))
+    known = dict(held or {})
 
     def add_strip(total: Array, i: int) -> Array:
-        own, columns = slice(*spans[i]), kernel.against(points.read(*spans[i]))
+        own = slice(*spans[i])
+        columns = None if known else kernel.against(points.read(*spans[i]), precision)
         for j, span in enumerate(spans):
             if _owns_tile(i, j):
-                tile = columns(points.read(*span)).astype(V.dtype, copy=False)
+                tile = known[i, j] if columns is None else columns(points.read(*span))
+                if held is not None:
+                    held[i, j] = tile
+                tile = tile.astype(V.dtype, copy=False)
                 total[own] += tile.T @ V[slice(*span)]
                 if i != j:
                     total[slice(*span)] += tile @ V[own]
+        advance(own.stop - own.start)
         return total
 
-    totals = parallel_fold(range(len(spans)), lambda: np.zeros(V.shape), add_strip)
+    with report_pass(n) as advance:
+        dtype = double_dtype(V.dtype)
+        totals = parallel_fold(range(len(spans)), lambda: np.zeros(V.shape, dtype), add_strip)
     return np.asarray(sum(totals))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from sketchlin.storage import pickles
 from sketchlin.storage.archive import NotReadable, open_archive, write_archive
 from sketchlin.storage.fields import Reading, Record, Writing, parts_of
-from sketchlin.storage.matrices import MATRICES, RANDOM_MATRICES
+from sketchlin.storage.matrices import MATRICES, RANDOM_MATRICES, SAVED_KERNEL_MATRIX
 from sketchlin.storage.results import DECOMPOSITION_SKETCHES, RESULTS
 from sketchlin.storage.skeletons import SKELETONS
 from sketchlin.storage.sketches import SKETCHES
@@ -17,7 +17,7 @@ from sketchlin.storage.streams import ONE_PASS
 __all__ = ["load", "save"]
 
 _SAVED = (*SKETCHES, *DECOMPOSITION_SKETCHES, *RESULTS, *SKELETONS)
-_ANY = Record(*_SAVED)
+_ANY = Record(*_SAVED, SAVED_KERNEL_MATRIX)
 
 pickles.register((*_SAVED, *MATRICES), (*parts_of(_SAVED), *RANDOM_MATRICES, *ONE_PASS))
 
@@ -31,7 +31,8 @@ def save(sketch_or_result: object, path: str | os.PathLike[str]) -> None:
     ----------
     sketch_or_result : sketch or result
         Any of the library's, fitted or not. Dask outputs in it are computed, and saved as NumPy
-        arrays. A kernel that is a Python function cannot be saved.
+        arrays. A `KernelMatrix` is saved with its points. A kernel that is a Python function
+        cannot be saved.
     path : str or path
         Used as given; by convention it ends in ``.npz``. A symbolic link is followed. A pipe or a
         device is refused.

@@ -1,9 +1,9 @@
-"""What a pickle holds for a `KernelMatrix` and for a projection's operator. No file holds them."""
+"""What a pickle or a file holds for a `KernelMatrix`, and a pickle for a projection's operator."""
 
 from typing import Any
 
 from sketchlin._linalg.streams import RandomStream
-from sketchlin._operands import as_operand
+from sketchlin._operands import as_operand, forms
 from sketchlin._operands.columns import Names
 from sketchlin._operands.labelled import bare_container
 from sketchlin.kernels.functions import Kernel
@@ -13,7 +13,8 @@ from sketchlin.sketches.projections.hadamard import _HadamardMatrix
 from sketchlin.sketches.projections.products import ProjectionOperator
 from sketchlin.sketches.projections.sections import RandomMatrix
 from sketchlin.sketches.projections.sparse import _BernoulliMatrix, _SignMatrix
-from sketchlin.storage.fields import Schema, pickled
+from sketchlin.storage.fields import REAL, Record, Schema, names_of, pickled, rows_of
+from sketchlin.storage.results import KERNEL
 
 
 def _container(points: Any) -> Any:
@@ -47,6 +48,14 @@ def _random_matrix(name: str, cls: type, options: str = "") -> Schema:
     return pickled(name, cls, f"size key {options}", build, lambda S: {"key": S.stream.key})
 
 
+# A pickle keeps the points' container, but a file holds only arrays.
+SAVED_KERNEL_MATRIX = Schema(
+    "KernelMatrix",
+    KernelMatrix,
+    {"points": rows_of("n", "d", REAL), "kernel": Record(KERNEL), "column_names": names_of("d")},
+    _build_kernel_matrix,
+    lambda K: {"points": forms.loaded(K._points), "column_names": K._points.column_names},
+)
 MATRICES = (
     pickled(
         "KernelMatrix",

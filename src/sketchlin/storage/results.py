@@ -160,7 +160,10 @@ _PCA = _laid_out(
 def _build_kernel(function: Any, **parameters: Any) -> Kernel:
     if not callable(function):  # Only a pickle can hold a function.
         check_choice("function", function, KERNEL_NAMES)
-    return Kernel(function, **parameters)
+    kernel = Kernel(function, **parameters)
+    if (function == "matern") != (kernel.nu is not None):
+        raise ValueError("a Matérn kernel needs nu, and no other has it")
+    return kernel
 
 
 def _build_features(**fields: Any) -> FeatureMap:
@@ -177,10 +180,17 @@ def _build_features(**fields: Any) -> FeatureMap:
     return features
 
 
-_KERNEL = Schema(
+KERNEL = Schema(
     "kernel",
     Kernel,
-    {"function": TEXT, "gamma": optional(NUMBER), "degree": COUNT, "coef0": NUMBER},
+    {
+        "function": TEXT,
+        "gamma": optional(NUMBER),
+        "degree": COUNT,
+        "coef0": NUMBER,
+        "nu": since(3, NUMBER),
+        "length_scale": since(3, Dense("d", REAL, finite=True)),
+    },
     _build_kernel,
 )
 _FEATURES = Schema(
@@ -188,7 +198,7 @@ _FEATURES = Schema(
     FeatureMap,
     {
         "input_width": length_of("d"),
-        "kernel": optional(Record(_KERNEL)),
+        "kernel": optional(Record(KERNEL)),
         "weights": Dense("m k"),
         "points": optional(rows_of("m", "d")),
         "indices": optional(Dense("m", INTEGER)),
