@@ -1,6 +1,7 @@
 """`start=` on the hard spectra: stale, wrong and orthogonal starts must keep the promise."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _SIZE = 500
 def case(rng: Generator, kind: str) -> Iterator[Outcome]:
     setting = Setting.draw(rng)
     values, is_hermitian = setting.values(_SIZE, rng), rng.random() < 0.5
-    options = {"tol": setting.tol, "method": "krylov", "rng": rng}
+    options: dict[str, Any] = {"tol": setting.tol, "method": "krylov", "rng": rng}
     if is_hermitian:
         which, values = hermitian_values(values, rng)
         M = setting.matrix(values, rng, hermitian=True)

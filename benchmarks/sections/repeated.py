@@ -10,7 +10,7 @@ import sketchlin as sl
 from benchmarks import datasets
 from benchmarks.cache import Array
 from benchmarks.extra import with_fast
-from benchmarks.harness import Score, race, relative_error
+from benchmarks.harness import Score, Timing, race, relative_error
 from benchmarks.report import Race, Section, format_seconds
 
 _CHANGE = 1e-3
@@ -32,6 +32,10 @@ def _chosen_rank(*, is_fast: bool) -> Race:
     return Race.of(work, "ours at rank 50", timings["auto"], timings[50])
 
 
+def _passes(timing: Timing) -> float:
+    return float(np.median([each.passes for each in timing.scores]))
+
+
 def _warm_start(name: str, A: Any, rank: int) -> Race:
     B, rng = A.copy(), np.random.default_rng(0)
     entries = B if isinstance(B, np.ndarray) else B.data
@@ -43,7 +47,7 @@ def _warm_start(name: str, A: Any, rank: int) -> Race:
 
     calls = {"warm": lambda: sl.svd(B, rank, start=earlier), "cold": lambda: sl.svd(B, rank)}
     warm, cold = race(calls, score=score, repeats=3).values()
-    passes = (float(np.median([each.passes for each in x.scores])) for x in (warm, cold))
+    passes = _passes(warm), _passes(cold)
     errors = warm.worst_score.error, cold.worst_score.error
     times = f"{format_seconds(warm.seconds)} against {format_seconds(cold.seconds)}"
     return Race(
@@ -89,8 +93,8 @@ def _robust() -> Race:
 def main() -> Section:
     section = Section("A chosen rank, warm starts and outliers")
     section.text(f"""
-        Before a warm start, each entry is changed at random by {_CHANGE:.1%}; its cost is in passes,
-        with the times beside it, and its error is against a run at `tol=1e-6`. The error of
+        Before a warm start, each entry is changed at random by {_CHANGE:.1%}; its cost is in
+        passes, with the times beside it, and its error is against a run at `tol=1e-6`. The error of
         `robust_pca` is how far ‖L‖_* + λ‖X − L‖₁ lies above the better of the two answers.
     """)
     text, photo = datasets.text(), datasets.photo().astype(np.float64)

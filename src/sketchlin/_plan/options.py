@@ -27,6 +27,8 @@ class Options:
     sketch: str | Projection = "gaussian"
     #: Right vectors of an earlier answer, as rows.
     start: Array | None = None
+    #: Its left vectors, as rows, if they are at hand.
+    left_start: Array | None = None
 
     @property
     def is_gaussian(self) -> bool:

@@ -66,7 +66,8 @@ def plan(problem: Problem, options: Options) -> list[Attempt]:
     attempts.sort(key=lambda each: each.cost)
     attempts = attempts[: attempts.index(stable) + 1]
     attempts = _with_budgets([each for each in attempts if each.cost < math.inf], problem)
-    return _after_sample(attempts, problem)
+    # A sample serves to find a first basis, which a warm start already is.
+    return attempts if options.start is not None else _after_sample(attempts, problem)
 
 
 def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attempt]:

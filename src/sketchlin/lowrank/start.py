@@ -12,6 +12,7 @@ from sketchlin._operands.dispatch import as_columns
 from sketchlin._operands.layout import Layout
 from sketchlin._plan.options import Options
 from sketchlin._runtime.result import Result
+from sketchlin.lowrank.svd_result import SVDResult
 
 
 def with_start(
@@ -26,6 +27,8 @@ def with_start(
         raise ValueError("start does not apply with power_iterations; pass only one of them.")
     if isinstance(start, Result):
         Vh = _of_result(start, A)
+        if isinstance(start, SVDResult) and isinstance(U := start._plain().U, np.ndarray):
+            options = replace(options, left_start=adjoint(U))
     elif is_columns:
         Vh = adjoint(forms.dense(as_columns(start, "start")))
     elif layout:  # Labelled components are NaN where nothing was known.

@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 
 from sketchlin._linalg.seeds import as_generator, check_rng
-from sketchlin._linalg.small import conjugate, sign_factors
+from sketchlin._linalg.small import conjugate, sign_factors, thin_svd
 from sketchlin._linalg.types import Array, Matrix, Seed, epsilon, real_dtype
 from sketchlin._operands import as_operand, forms
 from sketchlin._operands.scaled import measured
+from sketchlin._operands.tall import tall_qr
 from sketchlin._operands.views.affine import Affine
-from sketchlin._plan.accuracy import FLOOR, RankRule
-from sketchlin._plan.options import Options
+from sketchlin._plan.accuracy import FLOOR
 from sketchlin._runtime.checks import check_fits_in_memory, check_real, warn_not_converged
 from sketchlin._runtime.progress import show_progress
 from sketchlin._runtime.result import Result
 from sketchlin.lowrank.robust.pursuit import MOST_ROUNDS, LowRank, polish, pursue, write_sparse
 from sketchlin.lowrank.svd_result import SVDResult
-from sketchlin.lowrank.triplets.decomposition import decompose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,12 +133,16 @@ def _split(
     return L
 
 
-def _as_svd(L: LowRank, is_wide: bool, generator: np.random.Generator) -> tuple[Array, ...]:
+def _as_svd(
+    L: LowRank, is_wide: bool, generator: np.random.Generator
+) -> tuple[Array, Array, Array]:
     """U, s and Vh of L, or of its transpose."""
     U, s, Vh = L.W, np.zeros(0, real_dtype(L.W.dtype)), L.Vh
     if len(Vh):
-        found = decompose(as_operand(L.W), "X", RankRule(len(Vh)), Options(1e-3, "auto"), generator)
-        U, s, Vh = np.asarray(found.U), L.tau * found.s, found.Vh @ Vh
+        W = tall_qr(L.W, generator)
+        left, s, right = thin_svd(W.R)
+        U, Vh = np.asarray(W.q_times(left)), (right @ Vh).astype(Vh.dtype)
+        s = (L.tau * s).astype(real_dtype(Vh.dtype))
     U, Vh = (Vh.T, U.T) if is_wide else (U, Vh)
     signs = sign_factors(Vh)
     U *= conjugate(signs)

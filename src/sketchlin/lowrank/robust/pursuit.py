@@ -76,7 +76,7 @@ def pursue(
         converged = is_whole and residual <= allowed
         # W is let go first, as it can be nearly as large as X.
         L = LowRank(L.tau / _RHO, np.zeros(0), L.Vh, L.rounds + 1, converged)
-        s, Vh = _leading(Z, guess, generator)
+        s, Vh = _leading(Z, guess, L.Vh, generator)
         s, Vh = s[s > 1], Vh[s > 1]
         is_whole = len(s) < guess or guess == d
         L = replace(L, W=_times(Z, (1 - 1 / s)[:, None] * Vh), Vh=Vh)
@@ -109,6 +109,8 @@ def write_sparse(X: Array, S: Array, L: LowRank, tol: float) -> int:
 _POLISH_RHO = 1.2
 # Nearly all of a line's own errors lie within this many times their median.
 _MEDIANS = 4
+# A rank above this share of the short side has fitted noise, and no exact split exists to find.
+_RECOVERABLE_RANK = 1 / 4
 
 
 def polish(
@@ -119,7 +121,7 @@ def polish(
     The nuclear norm pulls a short row with many errors away from the truth, and S then fills that
     row. If S is sparse elsewhere, alternating projections with a falling threshold undo the pull.
     """
-    if not len(L.Vh) or 2 * np.count_nonzero(S) > S.size:
+    if not 0 < len(L.Vh) <= _RECOVERABLE_RANK * X.shape[1] or 2 * np.count_nonzero(S) > S.size:
         return None
     medians = (np.median(np.abs(S, out=Z.real), axis, overwrite_input=True) for axis in (0, 1))
     if not (worst := max(float(each.max()) for each in medians)):
@@ -142,14 +144,17 @@ def polish(
     for _ in range(MOST_ROUNDS):
         if math.sqrt(A.sum_blocks(update)) <= _allowed(L, tol):
             return L
-        Vh = _leading(Z, rank, generator)[1]
+        Vh = _leading(Z, rank, L.Vh, generator)[1]
         L = replace(L, W=_times(Z, Vh), Vh=Vh, rounds=L.rounds + 1)
         threshold /= _POLISH_RHO
     return None
 
 
-def _leading(Z: Array, rank: int, generator: np.random.Generator) -> tuple[Array, Array]:
-    found = decompose(as_operand(Z), "X", RankRule(rank), _INNER, generator, with_left=False)
+def _leading(
+    Z: Array, rank: int, start: Array, generator: np.random.Generator
+) -> tuple[Array, Array]:
+    options = replace(_INNER, start=start) if len(start) else _INNER
+    found = decompose(as_operand(Z), "X", RankRule(rank), options, generator, with_left=False)
     return found.s, found.Vh
 
 

@@ -138,9 +138,9 @@ def _on_short_side(matrix: Standardization, rule: RankRule, request: Request) ->
     check_fits(problem, first := plan(problem, request.options)[0])  # Before a pass for the means.
     Ah = matrix.operand.adjoint()
     assert Ah is not None
-    if (start := request.options.start) is not None:  # Aᴴ starts from the left vectors.
+    if request.options.start is not None:  # Aᴴ starts from the left vectors.
         is_used = first.method in ("krylov", "power")
-        left = _left_start(matrix.operand, start) if is_used else None
+        left = _left_start(matrix.operand, request.options) if is_used else None
         request = replace(request, options=replace(request.options, start=left))
     transposed = Standardization(Ah, matrix.name, total=matrix.total)
     factors = _to_rule(transposed, rule, replace(request, with_left=True))
@@ -148,11 +148,13 @@ def _on_short_side(matrix: Standardization, rule: RankRule, request: Request) ->
     return with_light_columns(factors, matrix, was_transposed=True)
 
 
-def _left_start(A: Operand, Vh: Array) -> Array | None:
-    """The rows (A V)ᴴ, at a moderate size; None if they are not finite, or zero."""
+def _left_start(A: Operand, options: Options) -> Array | None:
+    """The rows Uᴴ, or else (A V)ᴴ, at a moderate size; None if they are not finite, or zero."""
+    assert options.start is not None
     with np.errstate(all="ignore"):
-        rows = adjoint(np.asarray(A.times(Vh.astype(A.dtype))))
-        rows /= np.abs(rows).max()
+        if (rows := options.left_start) is None:
+            rows = adjoint(np.asarray(A.times(options.start.astype(A.dtype))))
+        rows = rows / np.abs(rows).max()
     return rows if np.isfinite(rows).all() else None
 
 

@@ -5,6 +5,7 @@ The norm of such a matrix follows from r and c, which makes this a deterministic
 Rank k stands if σₖ exceeds that norm, with r and c measured from what k components leave.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -42,7 +43,8 @@ def above_noise(
 def _largest_rank(A: Operand, factors: Factors, *, is_centred: bool) -> tuple[int, float]:
     """The largest k whose σₖ passes its threshold, and that threshold; or 0, and that of σ₁."""
     parts = A.collect(lambda block, _: blocks.line_squares(block))
-    rows, columns = np.concatenate([part[0] for part in parts]), sum(part[1] for part in parts)
+    rows = np.concatenate([part[0] for part in parts])
+    columns = functools.reduce(np.add, (part[1] for part in parts))
     s, Uh = factors.s, np.asarray(factors.U).T
     by_row = _Lines(rows, Uh * s[:, None], Uh, 1 / len(rows) if is_centred else 0.0)
     UhA = A.left_times(factors.U)
@@ -65,8 +67,8 @@ class _Lines:
     def __init__(self, squares: Array, fitted: Array, basis: Array, leverage: float) -> None:
         self._squares, self._fitted, self._basis = squares, fitted, basis
         self._most = squares / (1 - leverage) if leverage < 1 else squares
-        self._left = squares - np.vecdot(fitted, fitted, axis=0).real
-        self._leverages = leverage + np.vecdot(basis, basis, axis=0).real.astype(np.float64)
+        self._left = squares - np.vecdot(fitted.T, fitted.T).real
+        self._leverages = leverage + np.vecdot(basis.T, basis.T).real.astype(np.float64)
 
     def drop(self, component: int) -> None:
         self._left += np.abs(self._fitted[component]) ** 2
