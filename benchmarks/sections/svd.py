@@ -1,6 +1,7 @@
 """`svd` and `eigh` beside the other libraries' truncated decompositions."""
 
 import functools
+import importlib.util
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ def main() -> Section:
     races += [each for rank in _LAYER_RANKS for each in _layers(rank)]
     races += [*_single_precision(), *_operator(), *_rank_two(), *_against_exact()]
     races += [each for rank in _EIGENPAIRS for each in _smallest_pairs(rank)]
+    races += _stack(section)
     section.races(races)
     add_shares(section, races)
     return section
@@ -138,6 +140,29 @@ def _against_exact() -> list[Race]:
         exact = {("`numpy.linalg.svd`", ""): functools.partial(full_svd, problem.A, problem.rank)}
         races += _races(work, problem, each=exact)
     return races
+
+
+def _stack(section: Section) -> list[Race]:
+    """The 72 attention heads of two layers, and 72 blocks of their MLPs of the same shape."""
+    wide = [A for name, A in datasets.layers().items() if name.endswith(("c_attn", "c_fc"))]
+    stack = np.stack([block for A in wide for block in np.hsplit(A[:, : 36 * 64], 36)])
+    exact, rank = np.linalg.svdvals(stack.astype(np.float64)), 8
+
+    def score(result: Any) -> Score:
+        values = np.asarray(tuple(result)[1])[:, :rank]
+        error = max(map(relative_error, values, exact))
+        is_ours = isinstance(result, sl.SVDResult)
+        return Score(error, result.method, result.passes) if is_ours else Score(error)
+
+    peers = {("`numpy.linalg.svd`", ""): lambda: np.linalg.svd(stack, full_matrices=False)}
+    if importlib.util.find_spec("torch"):
+        torch = importlib.import_module("torch")
+        tensor = torch.from_numpy(stack)
+        peers["`torch.linalg.svd`", ""] = lambda: torch.linalg.svd(tensor, full_matrices=False)
+    else:
+        section.text("PyTorch is not installed, so the stack has no row for `torch.linalg.svd`.")
+    work = f"a stack of {len(stack)} matrices of 768×64, rank {rank}"
+    return contest(work, functools.partial(sl.svd, stack, rank), score, each=peers)
 
 
 def _smallest_pairs(rank: int) -> list[Race]:
