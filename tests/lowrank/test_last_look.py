@@ -141,3 +141,8 @@ def test_constant_and_dependent_columns_are_true_zeros(rng):
     r = sl.pca(X, 8)
     assert r.converged
     assert np.count_nonzero(r.singular_values) == 4
+
+
+@pytest.mark.parametrize("call", [sl.svd, sl.eigh])
+def test_values_that_fall_steadily_through_the_floor_are_negligible(call, seed):
+    assert call(scipy.sparse.diags_array(0.1 ** np.arange(200)), 20, rng=seed).converged

@@ -29,6 +29,17 @@ def could_lead(A: ScaledOperand, s: Array, tol: float, tail: float | None = None
     return bool(least.sum() - rounding <= total <= most.sum() + others + rounding)
 
 
+# A sentinel or a penalty stands out from all else by a wider step than this.
+_STEADY_STEP = 1e3
+
+
+def fall_steadily(sizes: Array, norm: float, floor: float) -> bool:
+    """Whether the values step down from the `norm` to the `floor` without a cliff. Then the matrix
+    is of low numerical rank, and what lies under the floor is negligible."""
+    steps = np.r_[norm, -np.sort(-sizes[sizes > floor]), floor]
+    return bool((steps[:-1] <= _STEADY_STEP * steps[1:]).all())
+
+
 def typical_row_norm(A: Operand) -> float:
     """About the median of the rows that are not zero, from one product."""
     d = A.shape[1]

@@ -11,7 +11,7 @@ from sketchlin._linalg.types import Array, DType, epsilon, is_single
 from sketchlin._operands import Block, Operand
 from sketchlin._operands.scaled import ScaledOperand
 from sketchlin._plan.accuracy import FLOOR, ZERO
-from sketchlin.lowrank.last_look import could_lead, typical_row_norm
+from sketchlin.lowrank.last_look import could_lead, fall_steadily, typical_row_norm
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _near_the_floor(end: End, tol: float) -> tuple[Array, Array]:
     M, sizes, eps = end.M.operand, np.abs(end.values), epsilon(end.precision)
     is_at_risk = FLOOR * eps * end.norm > max(tol, _AT_RISK) * sizes
     none = np.zeros_like(is_at_risk)
-    if not is_at_risk.any():
+    if not is_at_risk.any() or fall_steadily(sizes, end.norm, FLOOR * eps * end.norm):
         return none, none
     if (typical := typical_row_norm(M)) < _GRADED * end.norm:
         zero = max(_NULL, ZERO * epsilon(M.dtype)) * typical

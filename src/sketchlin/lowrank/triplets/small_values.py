@@ -11,7 +11,12 @@ from sketchlin._operands.standardization import Standardization
 from sketchlin._operands.views.affine import Affine
 from sketchlin._operands.weights import roots
 from sketchlin._plan.accuracy import PROMISED_FLOOR, ZERO
-from sketchlin.lowrank.last_look import typical_column_norm, typical_row_norm, warn_swallowed
+from sketchlin.lowrank.last_look import (
+    fall_steadily,
+    typical_column_norm,
+    typical_row_norm,
+    warn_swallowed,
+)
 from sketchlin.lowrank.triplets.factors import Factors
 
 # A floor is set by a few huge rows or columns if it exceeds this share of what ‖A‖_F would be
@@ -28,6 +33,8 @@ def near_the_floor(factors: Factors, matrix: Standardization) -> tuple[Array, in
     floor = PROMISED_FLOOR * epsilon(source.finest_dtype) * s[0]
     values = _without_rounding(factors, source.dtype)
     if values[-1] >= floor or not s[values < floor].any():  # Exact zeros are of empty columns.
+        return values, 0
+    if s[-1] < floor and fall_steadily(s, s[0], floor):
         return values, 0
     floor_of_entries = ZERO * epsilon(source.dtype) * s[0]
     # Not centred, as that leaves a constant column at the size of its rounding.
