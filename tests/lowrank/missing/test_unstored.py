@@ -86,6 +86,12 @@ def test_the_result_is_the_pca_of_the_completed_table(dtype, options, rng):
     np.testing.assert_allclose(found.transform(filled), plain.transform(table), atol=1e-8)
 
 
+def test_reading_tiles_by_columns_changes_nothing(stars, monkeypatch):
+    by_rows = fit(stars).fill(stars)
+    monkeypatch.setattr("sketchlin.lowrank.missing.unstored.model._CACHE_BYTES", 0)
+    np.testing.assert_allclose(fit(stars).fill(stars), by_rows, atol=1e-4)
+
+
 def test_a_row_is_predicted_as_the_file_format_says(rng):
     R = sample(planted(rng, dtype="c16"), rng, noise=0.5)
     found, row = fit(R), R[[7]]

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from sketchlin._linalg.blocks import Block, with_data
+from sketchlin._linalg.blocks import Block, compressed, with_data
 from sketchlin._linalg.small import adjoint, conjugate
 from sketchlin._linalg.types import Array, double_dtype
 from sketchlin._operands import Operand
@@ -27,6 +27,8 @@ from sketchlin._operands.views.filled import find_missing
 from sketchlin._runtime.threads import parallel_map
 from sketchlin.lowrank.missing.systems import Systems, packed_length
 
+# Larger moments are read in order, by columns, while the sums of a tile of rows stay in cache.
+_CACHE_BYTES = 2**22
 # Places are predicted so many at a time, so that the factors gathered for them stay in cache.
 _PLACES = 2**13
 
@@ -57,10 +59,14 @@ class Features:
         return max(64, BLOCK_ENTRIES // (2 * self.means.shape[1] ** 2))
 
     def regress(self, rows: Block) -> Regression:
-        k, x = self.means.shape[1] - 1, rows.data
-        pattern = with_data(rows, np.ones(len(x), self.moments.dtype))
-        sums = np.ascontiguousarray((pattern @ self.moments).T)
-        products = (with_data(rows, conjugate(x)) @ self.means).T
+        if self.moments.nbytes > _CACHE_BYTES and rows.nnz > rows.shape[1]:
+            rows = rows.tocsc()
+        k, ones = self.means.shape[1] - 1, np.ones(rows.nnz, self.moments.dtype)
+        pattern, x = (
+            compressed(type(rows), rows.shape, data, rows.indices, rows.indptr)
+            for data in (ones, conjugate(rows.data))
+        )
+        sums, products = np.ascontiguousarray((pattern @ self.moments).T), (x @ self.means).T
         # The packed moments end with the row of b.
         ww, bw, bb = np.split(sums, [packed_length(k), -1])
         sides = np.subtract(products[:k], conjugate(bw), order="C")
