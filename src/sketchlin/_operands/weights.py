@@ -37,7 +37,7 @@ def normalized(w: Array | None) -> Array | None:
     """
     if w is None or not w[heaviest := w.argmax()]:
         return w
-    w = w / w[heaviest]
+    w = np.asarray(w / w[heaviest])
     # The heaviest weight is summed apart, as it could cancel all the others.
     w[heaviest] = 0
     rest, others = w.sum(), np.count_nonzero(w > 0)
