@@ -108,6 +108,12 @@ def test_options_of_one_matrix_are_refused(options):
         sl.svd(normal(2, 5, 4), **options)
 
 
+def test_an_unknown_shape_is_refused():
+    A = pytest.importorskip("dask.array").ones((3, 5, 4))
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        sl.svd(A[A[:, 0, 0] > 0], 2)
+
+
 def test_a_list_of_blocks_is_still_a_stream():
     assert sl.svd(list(normal(3, 10, 4)), 2).Vh.shape == (2, 4)
 
@@ -143,6 +149,7 @@ def test_labels_follow_the_stack(tmp_path):
     assert r.Vh.dims == ("run", "component", "x") and r.error.sel(run="b").seed == 8
     xr.testing.assert_allclose(r.to_array(), A)
     xr.testing.assert_allclose(r.transform(A.transpose("x", ...)), r.U * r.s)
+    xr.testing.assert_allclose(r.transform(A[:, 0]), (r.U * r.s)[:, 0])
     for wrong in A[::-1], A[..., ::-1], A.transpose("time", ...):
         with pytest.raises(ValueError, match="X"):
             r.transform(wrong)

@@ -39,6 +39,8 @@ def svd_of_stack(
     A: Matrix, rule: RankRule, options: Options, rng: Seed, output: str, start: Any
 ) -> StackedSVDResult:
     wraps = check_choice("output", output, ("numpy", "input")) == "input"
+    if math.isnan(sum(A.shape)):
+        raise ValueError(f"A has the unknown shape {A.shape}; call A.compute_chunk_sizes() first.")
     *shape, n, d = map(int, A.shape)
     if not rule.is_fixed or start is not None:
         raise ValueError(
@@ -51,12 +53,12 @@ def svd_of_stack(
     m, k = math.prod(shape), rule.rank
     check_fits_in_memory("The factors", (m, n + d, k), rows.dtype, "ask for a smaller rank")
     found = _Stack((*shape, n, d), rows.dtype, rule, options, rng)
+    entries, count = adapter_of(A).entries(), 1 if n * d >= _LARGE else _SLAB // (n * d)
     with report_pass(m * n) as advance:
-        count = 1 if n * d >= _LARGE else _SLAB // (n * d)
         for first in range(0, m, count):
             last = min(m, first + count)
             if count == 1:
-                found.solve_one(adapter_of(A).entries()[found.index(first)], first)
+                found.solve_one(entries[found.index(first)], first)
             else:
                 found.solve_slab(to_dense(rows.read(first * n, last * n)).reshape(-1, n, d), first)
             advance((last - first) * n)

@@ -89,6 +89,8 @@ class StackedSVDResult(SVDResult):
         operand, layout = expected.conform(given, name)
         stack, own = split(layout.rows)
         is_named = None not in stack.names + self._stack.names
+        if is_named and set(own.names) & set(self._stack.names):  # A vector for each matrix.
+            stack, own = layout.rows, Grid((), ())
         if stack.shape not in ((), self._stack.shape) or (
             stack.shape and is_named and stack.names != self._stack.names
         ):
