@@ -32,11 +32,15 @@ from sketchlin.spectral.embedding import EmbeddingResult, spectral_embedding
 from sketchlin.spectral.segmentation.segment import segment_image
 from sketchlin.storage import load, save
 from sketchlin.storage import released as _released
-from sketchlin.traces.driver import TraceResult, trace
+from sketchlin.traces.density import spectral_density
+from sketchlin.traces.density_result import SpectralDensityResult
+from sketchlin.traces.driver import diagonal, trace
+from sketchlin.traces.result import DiagonalResult, TraceResult
 
 __all__ = [
     "CURResult",
     "ConvergenceWarning",
+    "DiagonalResult",
     "EighResult",
     "EmbeddingResult",
     "FrequentDirections",
@@ -56,10 +60,12 @@ __all__ = [
     "SVDResult",
     "Sketch",
     "SparseProjection",
+    "SpectralDensityResult",
     "StreamingSketch",
     "TraceResult",
     "bounds",
     "cur",
+    "diagonal",
     "eigh",
     "interpolative",
     "jl_dimension",
@@ -73,6 +79,7 @@ __all__ = [
     "save",
     "segment_image",
     "spectral_clustering",
+    "spectral_density",
     "spectral_embedding",
     "svd",
     "trace",

@@ -5,7 +5,7 @@ Each function draws on the matplotlib `Axes` given as `ax`, or on a new figure, 
 
 from sketchlin.plot._images import components, segmentation
 from sketchlin.plot._points import biplot, distance_distortion, embedding
-from sketchlin.plot._spectra import explained_variance, spectrum
+from sketchlin.plot._spectra import explained_variance, spectral_density, spectrum
 
 __all__ = [
     "biplot",
@@ -14,5 +14,6 @@ __all__ = [
     "embedding",
     "explained_variance",
     "segmentation",
+    "spectral_density",
     "spectrum",
 ]

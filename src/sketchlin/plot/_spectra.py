@@ -1,14 +1,15 @@
-"""Singular values, eigenvalues and shares of the variance, by their index."""
+"""Singular values, eigenvalues and shares of the variance, by their index; spectral densities."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sketchlin._linalg.types import Array
-from sketchlin._runtime.checks import check_finite, import_extra
+from sketchlin._runtime.checks import check_finite, check_flag, import_extra
 from sketchlin.plot._figure import add_legend, axes_or_new
 from sketchlin.plot._fitted import as_array, fitted, variance_shares
 from sketchlin.protocol import Sketch
+from sketchlin.traces.density_result import SpectralDensityResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,6 +75,44 @@ def explained_variance(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel="component", ylabel="share of the variance", ylim=(0, 1.03))
     _use_whole_ticks(ax)
     ax.legend()
+    return ax
+
+
+def spectral_density(
+    result: SpectralDensityResult, *, log: bool = False, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """Plot the eigenvalues per unit of the spectrum. The area under the curve is their number.
+
+    Each node is spread into a Gaussian, just wide enough to hide the gaps between the nodes.
+
+    Parameters
+    ----------
+    result : SpectralDensityResult
+    log : bool, default False
+        Use a log scale for the height, which shows single outliers beside the bulk.
+    ax : Axes, optional
+    **style
+        For `Axes.plot`. A `label` also adds a legend.
+
+    Examples
+    --------
+    >>> import numpy as np, sketchlin as sl
+    >>> from sketchlin import plot
+    >>> A = np.random.default_rng(0).standard_normal((300, 300))
+    >>> plot.spectral_density(sl.spectral_density(A + A.T)).get_xlabel()
+    'eigenvalue'
+    """
+    if not isinstance(result, SpectralDensityResult):
+        raise TypeError(f"result is a {type(result).__name__}; pass that of spectral_density.")
+    log, (x, heights, single) = check_flag("log", log), result._smoothed()
+    ax = axes_or_new(ax)
+    (line,) = ax.plot(x, heights, **style)
+    ax.fill_between(x, heights, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set(xlabel="eigenvalue", ylabel="eigenvalues per unit", yscale="log" if log else "linear")
+    highest = max(np.max(line.get_ydata()) for line in ax.lines)
+    ax.set_ylim((single / 10, 2 * highest) if log else (0, 1.05 * highest))
+    if "label" in style:
+        add_legend(ax)
     return ax
 
 

@@ -13,10 +13,11 @@ from sketchlin.storage.results import DECOMPOSITION_SKETCHES, RESULTS
 from sketchlin.storage.skeletons import SKELETONS
 from sketchlin.storage.sketches import SKETCHES
 from sketchlin.storage.streams import ONE_PASS
+from sketchlin.storage.traces import TRACES
 
 __all__ = ["load", "save"]
 
-_SAVED = (*SKETCHES, *DECOMPOSITION_SKETCHES, *RESULTS, *SKELETONS)
+_SAVED = (*SKETCHES, *DECOMPOSITION_SKETCHES, *RESULTS, *SKELETONS, *TRACES)
 _ANY = Record(*_SAVED, SAVED_KERNEL_MATRIX)
 
 pickles.register((*_SAVED, *MATRICES), (*parts_of(_SAVED), *RANDOM_MATRICES, *ONE_PASS))

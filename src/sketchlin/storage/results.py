@@ -51,7 +51,6 @@ from sketchlin.storage.fields import (
 from sketchlin.storage.layouts import LAYOUT
 from sketchlin.storage.seeds import SEED
 from sketchlin.storage.sketches import PROJECTIONS
-from sketchlin.traces.driver import TraceResult
 
 _REPORT: dict[str, Field] = {"error": NUMBER, "converged": FLAG, "method": TEXT, "passes": COUNT}
 
@@ -259,30 +258,6 @@ _EMBEDDING = Schema(
 )
 
 
-def _build_trace(real: float, imaginary: float | None, **report: Any) -> TraceResult:
-    return TraceResult(real if imaginary is None else complex(real, imaginary), **report)
-
-
-def _export_trace(result: TraceResult) -> dict[str, Any]:
-    value = result.value
-    return {"real": value.real, "imaginary": value.imag if isinstance(value, complex) else None}
-
-
-_TRACE = Schema(
-    "TraceResult",
-    TraceResult,
-    {
-        "real": NUMBER,
-        "imaginary": optional(NUMBER),
-        "standard_error": NUMBER,
-        "converged": FLAG,
-        "products": COUNT,
-    },
-    _build_trace,
-    _export_trace,
-)
-
-
 def _export_lstsq(result: LstsqResult) -> dict[str, Any]:
     x, residual = result.x, np.atleast_1d(result.residual)
     return {"x": x.reshape(len(x), -1), "residual": residual, "is_vector": x.ndim == 1}
@@ -310,7 +285,7 @@ _LSTSQ = Schema(
     _export_lstsq,
 )
 
-RESULTS = _SVD, _STACKED_SVD, _PCA, _ROBUST, _EIGH, _NYSTROM, _EMBEDDING, _LSTSQ, _TRACE
+RESULTS = _SVD, _STACKED_SVD, _PCA, _ROBUST, _EIGH, _NYSTROM, _EMBEDDING, _LSTSQ
 
 
 def _wrapper(cls: type, result: Schema, **options: Field) -> Schema:

@@ -7,32 +7,34 @@ from typing import Any
 
 import numpy as np
 
-from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.scaling import UNSCALED, Scale
 from sketchlin._linalg.seeds import as_generator
-from sketchlin._linalg.symmetry import Skew, hermitian_part
-from sketchlin._linalg.types import Array, Seed, double_dtype, epsilon, is_single
+from sketchlin._linalg.types import Array, Seed, double_dtype
 from sketchlin._operands import Operand
 from sketchlin._operands.row_source import BLOCK_ENTRIES, own_threads
-from sketchlin._operands.scaled import dense_form
-from sketchlin._plan.accuracy import PROMISED_FLOOR
 from sketchlin._plan.loop import Shortfall
 from sketchlin._runtime.checks import check_finite
+from sketchlin.traces.entries import EntryProbing, start_entries
 from sketchlin.traces.forms import Estimate, start_products
 from sketchlin.traces.function import Function
 from sketchlin.traces.plan import Attempt
 from sketchlin.traces.probing import Probing
-from sketchlin.traces.quadrature import IF_NOT_HERMITIAN, start_quadrature
+from sketchlin.traces.quadrature import start_quadrature
+from sketchlin.traces.samples import Tolerance
+from sketchlin.traces.spectrum import exact_spectrum, exact_sum
 
 
 @dataclass(frozen=True)
 class TraceProblem:
-    """tr f(M), or tr M if `f` is None."""
+    """tr f(M); or if `f` is None, tr M or its terms."""
 
     M: Operand
     f: Callable[[Any], Any] | None
     tol: float
     rng: Seed
+    atol: float = 0.0
+    #: Whether the diagonal is wanted, and not its sum.
+    is_entrywise: bool = False
     #: What earlier attempts have multiplied the user's matrix by, and the products they took.
     scale: Scale = UNSCALED
     products: int = 0
@@ -49,36 +51,44 @@ def make(attempt: Attempt, problem: TraceProblem) -> Estimate | Shortfall[TraceP
 
 def _outcome(attempt: Attempt, problem: TraceProblem) -> Estimate | Shortfall[TraceProblem]:
     if attempt.method == "diagonal":
-        return _by_diagonal(problem.M, attempt)
+        return _by_diagonal(problem, attempt)
     if attempt.method == "probing":
         return _by_probing(problem, attempt)
     return _by_lapack(problem) if attempt.method == "lapack" else _by_unit_vectors(problem)
 
 
-def _by_diagonal(M: Operand, attempt: Attempt) -> Estimate:
-    if attempt.scans_entries:
+def _by_diagonal(problem: TraceProblem, attempt: Attempt) -> Estimate:
+    M = problem.M
+    if attempt.scans_entries and not problem.is_entrywise:
         M.sum_blocks(lambda block, _: check_finite(block, "M"))
     diagonal = np.asarray(M.diagonal())
     check_finite(diagonal, "M")
-    return Estimate(diagonal.sum(dtype=double_dtype(M.dtype)), products=0)
+    return Estimate(_wanted_of(diagonal, problem), products=0)
 
 
 def _by_unit_vectors(problem: TraceProblem) -> Estimate:
     M, n = problem.M, problem.M.shape[0]
-    total, width = 0.0, max(16, BLOCK_ENTRIES // n)
+    diagonal, width = np.empty(n, M.finest_dtype), max(16, BLOCK_ENTRIES // n)
     for start in range(0, n, width):
         rows = np.eye(min(width, n - start), n, start, M.finest_dtype, order="F")
-        total += M.times(rows, name="M").diagonal(-start).sum(dtype=double_dtype(M.dtype))
-    return Estimate(problem.scale.undo(total), problem.products + n)
+        diagonal[start : start + width] = M.times(rows, name="M").diagonal(-start)
+    return Estimate(_wanted_of(diagonal, problem), problem.products + n)
+
+
+def _wanted_of(diagonal: Array, problem: TraceProblem) -> Any:
+    diagonal = diagonal.astype(double_dtype(diagonal.dtype), copy=False)
+    return problem.scale.undo(diagonal if problem.is_entrywise else diagonal.sum())
 
 
 def _by_probing(problem: TraceProblem, attempt: Attempt) -> Estimate | Shortfall[TraceProblem]:
-    M, f, tol = problem.M, problem.f, problem.tol
-    start = (
-        partial(start_products, M) if f is None else partial(start_quadrature, M, f, tol, attempt)
-    )
+    M, f, tolerance = problem.M, problem.f, Tolerance(problem.tol, problem.atol)
+    kind, start = Probing, partial(start_products, M)
+    if problem.is_entrywise:
+        kind, start = EntryProbing, partial(start_entries, M)
+    elif f is not None:
+        start = partial(start_quadrature, M, f, tolerance, attempt)
     with own_threads(M):
-        probing = Probing(M, start, tol, attempt, as_generator(problem.rng))
+        probing = kind(M, start, tolerance, attempt, as_generator(problem.rng))
         estimate = probing.run()
     if estimate.converged or not attempt.has_fallback:
         return estimate
@@ -88,33 +98,10 @@ def _by_probing(problem: TraceProblem, attempt: Attempt) -> Estimate | Shortfall
     )
 
 
-_BLURRED = "rounding blurs M's eigenvalues; use a larger tol, or add a multiple of the identity"
-
-
 def _by_lapack(problem: TraceProblem) -> Estimate:
     assert problem.f is not None
-    dtype, tol, products = problem.M.dtype, problem.tol, problem.products + problem.M.shape[0]
-    M, scaled = dense_form(problem.M, "M")
-    M = M.astype(double_dtype(dtype), copy=False)
-    skew, M = Skew.of(M, float(np.linalg.norm(M)), IF_NOT_HERMITIAN), hermitian_part(M)
-    eigenvalues = np.linalg.eigvalsh(M)
-    sizes = np.abs(eigenvalues)
-    skew.check(tol, norm := float(sizes.max()))
-    scaled = replace(scaled, scale=problem.scale * scaled.scale)
-    f = Function(problem.f, scaled, norm, noise=skew.noise)
-    if is_single(dtype) and sizes.min() <= f.zero:
-        f = replace(f, is_definite=_is_definite(M, epsilon(dtype)))
-    values = f.checked(eigenvalues)
-    is_inexact = tol * sizes < PROMISED_FLOOR * f.perturbation
-    rounding = float(f.rounding(eigenvalues, values)[is_inexact].sum())
-    if rounding <= tol * np.abs(values).sum():
-        return Estimate(values.sum(), products)
-    return Estimate(values.sum(), products, rounding, _BLURRED)
-
-
-def _is_definite(M: Array, eps: float) -> bool:
-    """Whether M is definite by more than its entries' rounding, in whatever units its rows are."""
-    if not (diagonal := M.diagonal().real).min() > 0:
-        return False
-    values = np.linalg.eigvalsh(M / np.sqrt(diagonal) / np.sqrt(diagonal)[:, None])
-    return bool(values[0] > ROUNDINGS * eps * values[-1])
+    eigenvalues, precision = exact_spectrum(problem.M, problem.tol)
+    precision = replace(precision, scale=problem.scale * precision.scale)
+    f = Function(problem.f, precision, float(np.abs(eigenvalues).max()))
+    estimate = exact_sum(f, eigenvalues, problem.tol)
+    return replace(estimate, products=problem.products + len(eigenvalues))

@@ -1,65 +1,20 @@
-"""`trace` and its result."""
+"""`trace` and `diagonal`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Matrix, Seed
-from sketchlin._operands import as_operand
-from sketchlin._operands.by_products import as_hermitian
-from sketchlin._operands.operand import with_fused_products
-from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.loop import first_accepted
-from sketchlin._plan.problem import Problem
-from sketchlin._runtime.checks import check_real, warn_not_converged
+from sketchlin._runtime.checks import check_real
 from sketchlin._runtime.memory import has_room_for
 from sketchlin._runtime.progress import show_progress
-from sketchlin._runtime.result import Result
 from sketchlin.traces.attempts import TraceProblem, make
-from sketchlin.traces.plan import plan_function, plan_plain
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TraceResult(Result):
-    """tr M or tr f(M), as returned by `trace`. ``float(result)`` is its value.
-
-    Attributes
-    ----------
-    value : float or complex
-        Complex for the plain trace of a complex matrix, or a function with complex values.
-    standard_error : float
-        The typical distance of `value` from the trace; 0 if it was computed exactly.
-    converged : bool
-        Whether `value` is within `tol` of the trace, with 99% confidence.
-    products : int
-        How many vectors M was multiplied by. Reading all of M counts as n, its diagonal as none.
-    """
-
-    value: float | complex
-    standard_error: float
-    converged: bool
-    products: int
-
-    def __float__(self) -> float:
-        if self.value.imag:
-            raise TypeError(f"The trace {self.value} is not real; use complex(result).")
-        return self.value.real
-
-    def __complex__(self) -> complex:
-        return complex(self.value)
-
-    def _as_array(self) -> float | complex:
-        return self.value
-
-    def _summary(self) -> dict[str, object]:
-        return dict(vars(self))
-
-
-# For tr f(M): a batch or two of probes, with a dozen or two Lanczos steps each.
-_USUAL_PRODUCTS = 400
+from sketchlin.traces.function import check_function
+from sketchlin.traces.plan import for_lanczos, plan_function, plan_plain, square_problem
+from sketchlin.traces.result import DiagonalResult, TraceResult, check_estimate, trace_result
 
 
 def trace(
@@ -104,25 +59,55 @@ def trace(
     >>> round(log_determinant.value / n, 2), log_determinant.converged
     (0.96, True)
     """
-    if function is not None and not callable(function):
-        raise TypeError(f"function={function!r} is not callable; pass one such as np.log, or None.")
+    if function is not None:
+        check_function(function)
     tol, rng = check_real("tol", tol, high=1.0), check_rng(rng)
-    operand = as_operand(M, "M")
-    if operand.shape[0] != operand.shape[1]:
-        raise ValueError(f"M has shape {operand.shape}, which has no trace; pass a square matrix.")
-
-    outline = Problem.of(operand, RankRule(1), tol, with_left=False)
+    operand, outline = square_problem(M, "M", tol)
     if function is None:
         attempts = plan_plain(outline)
     else:
-        outline = outline.expecting(_USUAL_PRODUCTS)
-        operand, attempts = as_hermitian(operand), plan_function(outline, has_room_for)
-        operand = with_fused_products(operand) if outline.is_fused else operand
+        operand, outline = for_lanczos(operand, outline)
+        attempts = plan_function(outline, has_room_for)
     with show_progress(progress, "trace", tol), np.errstate(over="ignore", invalid="ignore"):
         estimate = first_accepted(attempts, make, TraceProblem(operand, function, tol, rng))
-    if not np.isfinite(estimate.value):
-        raise ValueError("The trace overflows float64; scale M or the function down.")
-    if estimate.warning:
-        warn_not_converged(f"The trace may be off by more than tol={tol:g}: {estimate.warning}.")
-    value = np.asarray(estimate.value).item()
-    return TraceResult(value, estimate.standard_error, estimate.converged, estimate.products)
+    return trace_result(estimate, "trace", f"tol={tol:g}")
+
+
+def diagonal(
+    M: Matrix, *, tol: float = 0.1, rng: Seed = None, progress: bool = False
+) -> DiagonalResult:
+    """The diagonal of a square matrix or operator.
+
+    Parameters
+    ----------
+    M : matrix of shape (n, n)
+        Any container that `svd` takes; a `LinearOperator` needs no adjoint. The diagonal of stored
+        entries is just read.
+    tol : float, default 0.1
+        The norm of the error allowed, over that of the diagonal, with 99% confidence. A small entry
+        may be off by more than its own size. A tenth of `tol` takes up to a hundred times the
+        products. Where the exact answer costs less, that is computed.
+    rng, progress
+        As in `svd`.
+
+    Returns
+    -------
+    DiagonalResult
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse, scipy.sparse.linalg, sketchlin as sl
+    >>> n = 10_000
+    >>> M = scipy.sparse.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    >>> d = sl.diagonal(scipy.sparse.linalg.aslinearoperator(M), rng=0)
+    >>> bool(np.linalg.norm(d.value - 4) < 0.1 * 4 * n**0.5), d.products < 100
+    (True, True)
+    """
+    tol, rng = check_real("tol", tol, high=1.0), check_rng(rng)
+    operand, outline = square_problem(M, "M", tol)
+    problem = TraceProblem(operand, None, tol, rng, is_entrywise=True)
+    with show_progress(progress, "diagonal", tol), np.errstate(over="ignore", invalid="ignore"):
+        estimate = first_accepted(plan_plain(outline), make, problem)
+    check_estimate(estimate, "diagonal", f"tol={tol:g}")
+    value = estimate.value.astype(operand.dtype)
+    return DiagonalResult(value, estimate.standard_error, estimate.converged, estimate.products)

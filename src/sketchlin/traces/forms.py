@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,8 @@ class Rules:
 
 @dataclass(frozen=True)
 class Estimate:
-    value: complex
+    #: A number, or a diagonal.
+    value: Any
     products: int
     standard_error: float = 0.0
     #: Why the value cannot be trusted to `tol`, and the remedy; None if it can.
@@ -80,11 +82,11 @@ def first_image(M: Operand, Vh: Array) -> tuple[Array, ScaledOperand]:
 def start_products(M: Operand, probes: Array) -> tuple[QuadraticForms, Rules]:
     """The forms of M itself, and those of the first probes."""
     image, scaled = first_image(M, probes)
-    forms = _ProductForms(scaled, len(probes))
+    forms = ProductForms(scaled, len(probes))
     return forms, forms.exact_rules(probes, image)
 
 
-class _ProductForms(QuadraticForms):
+class ProductForms(QuadraticForms):
     def rules(self, Vh: Array, allowed: float) -> Rules:
         return self.exact_rules(Vh, self.apply(Vh))
 

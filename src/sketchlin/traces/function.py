@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sketchlin._linalg.rounding import ROUNDINGS
+from sketchlin._linalg.scaling import Scale
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands.scaled import ScaledOperand
 from sketchlin._plan.accuracy import PROMISED_FLOOR
@@ -17,30 +18,49 @@ RESOLUTION = PROMISED_FLOOR * epsilon(np.dtype(np.float64))
 
 
 @dataclass(frozen=True)
+class Precision:
+    """How well the eigenvalues of a scaled M can be known. It does not hold M."""
+
+    scale: Scale
+    #: The relative rounding of M's entries, and that of its products.
+    entry_eps: float
+    product_eps: float
+    #: The root mean square of the rows' norms; None for an operator.
+    row_norm: float | None
+    #: That of the products, where their asymmetry shows more than rounding.
+    noise: float
+    #: Whether the rounding of the entries is known to hide no zero eigenvalue.
+    is_definite: bool = False
+
+    @classmethod
+    def of(cls, scaled: ScaledOperand, noise: float) -> "Precision":
+        M, total = scaled.operand, scaled.total
+        row_norm = None if total is None else math.sqrt(total / M.shape[0])
+        return cls(scaled.scale, epsilon(M.dtype), epsilon(M.finest_dtype), row_norm, noise)
+
+    def zero(self, norm: float) -> float:
+        """Eigenvalues up to this size count as zero. Rounded entries act through a row's norm."""
+        reach = norm if self.row_norm is None else min(norm, ROUNDINGS * self.row_norm)
+        return RESOLUTION * norm + (0 if self.is_definite else self.entry_eps * reach)
+
+
+@dataclass(frozen=True)
 class Function:
     """f on the spectrum of M. All nodes, and `norm`, about ‖M‖₂, are those of the scaled M."""
 
     f: Callable[[Any], Any]
-    M: ScaledOperand
+    precision: Precision
     norm: float
-    #: Whether the rounding of the entries is known to hide no zero eigenvalue.
-    is_definite: bool = False
-    #: That of the products, where their asymmetry shows more than rounding.
-    noise: float = 0.0
 
     @property
     def zero(self) -> float:
-        """Eigenvalues up to this size count as zero. Rounded entries act through a row's norm."""
-        total, n = self.M.total, self.M.operand.shape[0]
-        row = math.inf if total is None else math.sqrt(total / n)
-        of_entries = epsilon(self.M.operand.dtype) * min(self.norm, ROUNDINGS * row)
-        return RESOLUTION * self.norm + (0 if self.is_definite else of_entries)
+        return self.precision.zero(self.norm)
 
     def __call__(self, nodes: Array) -> Array:
         """Where f is not finite, neither is the result."""
-        values = self._evaluated(self.M.scale.undo(nodes))
+        values = self._evaluated(self.precision.scale.undo(nodes))
         # A node that rounding may have pushed out of f's domain gets more room.
-        margin = (PROMISED_FLOOR * epsilon(self.M.operand.dtype) + 2 * RESOLUTION) * self.norm
+        margin = (PROMISED_FLOOR * self.precision.entry_eps + 2 * RESOLUTION) * self.norm
         is_zero = np.abs(nodes) <= np.where(np.isfinite(values), self.zero, margin)
         return np.where(is_zero, self._at_zero(), values) if is_zero.any() else values
 
@@ -53,7 +73,7 @@ class Function:
             return values
         node = float(nodes[~np.isfinite(values)].min())
         name = getattr(self.f, "__name__", self.f)
-        where = f"{self.M.scale.undo(node):.3g}"
+        where = f"{self.precision.scale.undo(node):.3g}"
         if node > self.zero:
             raise ValueError(
                 f"function={name} is not finite at {where}, which is within the range of M's "
@@ -70,7 +90,7 @@ class Function:
     @property
     def perturbation(self) -> float:
         """About how far the rounding or the noise of products moves an eigenvalue."""
-        return epsilon(self.M.operand.finest_dtype) * self.norm + self.noise
+        return self.precision.product_eps * self.norm + self.precision.noise
 
     def rounding(self, nodes: Array, values: Array) -> Array:
         """How far that moves the values; not at all where a node counts as zero."""
@@ -104,3 +124,8 @@ class Function:
             return self.f(point)
         except (ValueError, ArithmeticError):  # How `math` says that there is no finite value.
             return math.nan
+
+
+def check_function(function: object) -> None:
+    if not callable(function):
+        raise TypeError(f"function={function!r} is not callable; pass one such as np.log.")

@@ -5,9 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from sketchlin._linalg.types import double_dtype
+from sketchlin._linalg.types import Matrix, double_dtype
+from sketchlin._operands import Operand, as_operand
+from sketchlin._operands.by_products import as_hermitian
+from sketchlin._operands.operand import with_fused_products
 from sketchlin._operands.row_source import BLOCK_ENTRIES
 from sketchlin._plan import costs
+from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.problem import Problem
 
 #: The probes in the first batch. Fewer say too little about their own spread.
@@ -29,6 +33,25 @@ class Attempt:
     budget: float = 0
     batch: int = 0
     has_fallback: bool = False
+
+
+def square_problem(M: Matrix, name: str, tol: float) -> tuple[Operand, Problem]:
+    operand = as_operand(M, name)
+    if operand.shape[0] != operand.shape[1]:
+        raise ValueError(f"{name} has shape {operand.shape}; pass a square matrix.")
+    return operand, Problem.of(operand, RankRule(1), tol, with_left=False)
+
+
+# For tr f(M): a batch or two of probes, with a dozen or two Lanczos steps each.
+_USUAL_PRODUCTS = 400
+
+
+def for_lanczos(
+    M: Operand, problem: Problem, products: int = _USUAL_PRODUCTS
+) -> tuple[Operand, Problem]:
+    """The same as a Hermitian matrix, which is about to be multiplied by so many vectors."""
+    M, problem = as_hermitian(M), problem.expecting(products)
+    return with_fused_products(M) if problem.is_fused else M, problem
 
 
 # Probing gives up after this many products, without a function and with one.

@@ -12,12 +12,12 @@ from collections.abc import Callable
 import numpy as np
 
 from sketchlin._linalg.orthonormal import inner_products, orthonormalize, project_out
-from sketchlin._linalg.types import Array, double_dtype
+from sketchlin._linalg.types import Array, DType, double_dtype
 from sketchlin._operands import Operand
 from sketchlin._runtime.checks import check_fits_in_memory
 from sketchlin.traces.forms import Estimate, QuadraticForms, Rules
 from sketchlin.traces.plan import LEAST_PROBES, MOST_ENTRIES, Attempt
-from sketchlin.traces.samples import Mean, Samples
+from sketchlin.traces.samples import Mean, Samples, Tolerance
 
 #: From the first probes: the forms of B, and those of the probes.
 Start = Callable[[Array], tuple[QuadraticForms, Rules]]
@@ -27,7 +27,7 @@ _MOST_BASIS = 1024
 # A run that cannot reach its tolerance still spends this share of the budget on a useful value.
 _HOPELESS_SHARE = 1 / 16
 
-_TOO_NOISY = "the trace is too near zero, or tol too small, to reach by probing; see standard_error"
+_TOO_NOISY = "it is too near zero, or tol too small, to reach by probing; see standard_error"
 _UNRESOLVED = (
     "Lanczos did not resolve the function on M's spectrum; M may be singular or too "
     "ill-conditioned, so add a multiple of the identity, or use a smoother function "
@@ -39,7 +39,12 @@ class Probing:
     """Construction takes the first batch of probes, and `run` the others."""
 
     def __init__(
-        self, M: Operand, start: Start, tol: float, attempt: Attempt, generator: np.random.Generator
+        self,
+        M: Operand,
+        start: Start,
+        tol: Tolerance,
+        attempt: Attempt,
+        generator: np.random.Generator,
     ) -> None:
         n, dtype = M.shape[0], double_dtype(M.dtype)
         check_fits_in_memory("The probes", (6 * LEAST_PROBES, n), dtype, "use a smaller matrix")
@@ -56,7 +61,7 @@ class Probing:
         samples.add(rules)
         mean = samples.mean()
         while rules.is_resolved:
-            if (mean := samples.mean()).is_within(tol) or not np.isfinite(mean.value):
+            if (mean := samples.mean()).is_within(tol) or not math.isfinite(mean.size):
                 return self._estimate(mean)
             wanted = mean.needed(tol) - mean.count
             affordable = (self.attempt.budget - forms.products) / forms.cost
@@ -89,9 +94,8 @@ class Probing:
         return attempt.has_fallback or self.forms.products >= _HOPELESS_SHARE * attempt.budget
 
     def _probes(self, count: int) -> Array:
-        """Rows (Pω)ᴴ. Random signs see no variance in a diagonal."""
-        bits = self.generator.integers(2, size=(self.n, count), dtype=bool)
-        return self._projected((2 * bits.view(np.int8) - 1).astype(self.Qh.dtype).T)
+        """Rows (Pω)ᴴ."""
+        return self._projected(random_signs(self.generator, count, self.n, self.Qh.dtype))
 
     def _projected(self, rows: Array) -> Array:
         if len(self.Qh):
@@ -110,6 +114,12 @@ class Probing:
             self.most_basis = 0
             return self.Qh[:0]
         return orthonormalize(sketch, self.generator, against=self.Qh)[0]
+
+
+def random_signs(generator: np.random.Generator, count: int, n: int, dtype: DType) -> Array:
+    """Column-major rows. Unlike other probes, they see no variance in a diagonal."""
+    bits = generator.integers(2, size=(n, count), dtype=bool)
+    return (2 * bits.view(np.int8) - 1).astype(dtype).T
 
 
 def _effective_rank(sketch: Array) -> float:

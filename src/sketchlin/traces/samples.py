@@ -6,6 +6,8 @@ of M whose trace is known is a control variate: only what it leaves of B adds va
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -30,31 +32,56 @@ def quantile(count: Array | int) -> Array:
     return widened
 
 
+class Tolerance(NamedTuple):
+    relative: float
+    absolute: float = 0.0
+
+    def at(self, size: float) -> float:
+        return max(self.relative * size, self.absolute)
+
+
 @dataclass(frozen=True)
 class Mean:
-    value: complex
+    """Of numbers, or of vectors, whose errors are norms."""
+
+    value: Any
     #: Of chance alone; `bias` bounds the error of quadrature.
     standard_error: float
     bias: float
     count: int
+    #: No one direction holds more than this share of the variance.
+    concentration: float = 1.0
 
-    def is_within(self, tol: float) -> bool:
+    @cached_property
+    def size(self) -> float:
+        return float(scipy.linalg.norm(np.atleast_1d(self.value), check_finite=False))
+
+    def is_within(self, tol: Tolerance) -> bool:
         """The stopping rule: whether the mean is within `tol` of every trace in the interval."""
-        margin = quantile(self.count) * self.standard_error + self.bias
-        report_errors((1 + tol) * margin, tol * abs(self.value))
-        return bool(margin <= tol * (abs(self.value) - margin))
+        margin = self._quantile(self.count) * self.standard_error + self.bias
+        report_errors(margin, room := self._room(tol, self.size))
+        return bool(margin <= room)
 
-    def needed(self, tol: float) -> float:
+    def needed(self, tol: Tolerance) -> float:
         """The samples that `tol` would take in all, if the trace is on the large side."""
-        room = tol / (1 + tol) * (abs(self.value) + 2 * self.standard_error) - self.bias
+        room = self._room(tol, self.size + 2 * self.standard_error) - self.bias
         growth = 2 ** np.arange(0, 20, 0.125)
-        suffices = quantile(self.count * growth) / np.sqrt(growth) * self.standard_error <= room
-        return float(self.count * growth[suffices].min(initial=math.inf))
+        margins = self._quantile(self.count * growth) / np.sqrt(growth) * self.standard_error
+        return float(self.count * growth[margins <= room].min(initial=math.inf))
 
-    def allowed_bias(self, tol: float) -> float:
+    def allowed_bias(self, tol: Tolerance) -> float:
         """A share of the tolerance, if the trace is on the small side."""
-        least = max(abs(self.value) - 3 * self.standard_error, self.standard_error / 10)
-        return BIAS_SHARE * tol * least
+        least = max(self.size - 3 * self.standard_error, self.standard_error / 10)
+        return BIAS_SHARE * tol.at(least)
+
+    def _quantile(self, count: Array | int) -> Array:
+        """An error that is spread over many directions has a norm close to the standard error."""
+        widened: Array = np.sqrt(1 + self.concentration * (quantile(count) ** 2 - 1))
+        return widened
+
+    @staticmethod
+    def _room(tol: Tolerance, size: float) -> float:
+        return tol.at(size / (1 + tol.relative))
 
 
 class Samples:
