@@ -18,7 +18,7 @@ from benchmarks.harness import race, relative_error
 from benchmarks.report import Race, Section
 
 # The singular values, the maps and the time series.
-Modes = tuple[Any, xr.DataArray, xr.DataArray]
+Modes = tuple[Any, Any, Any]
 
 
 def _eofs(name: str, field: xr.DataArray, rank: int) -> Race:

@@ -85,8 +85,8 @@ class Layout:
 
     def components(self, rank: int) -> Grid:
         """The axis that counts a result's components, under a name that nothing else has."""
-        grids, name = (self.rows, self.columns), "component"
-        taken = [each.name for grid in grids for each in (*grid.axes, *grid.coordinates)]
+        whole, name = _joined(self.rows, self.columns), "component"
+        taken = whole.names + [coordinate.name for coordinate in whole.coordinates]
         while name in taken:
             name += "_"
         return Grid((rank,), (Axis(range(rank), name),))
