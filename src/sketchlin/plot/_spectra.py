@@ -129,7 +129,9 @@ def _spectrum_of(source: Any) -> tuple[Array, str]:
     }
     for attribute, kind in kinds.items():
         if (found := fitted(source, attribute)) is not None:
-            return as_array(found), kind
+            if (heights := as_array(found)).ndim > 1:
+                raise ValueError("values is the SVD of a stack; pass one matrix's, as result.s[0].")
+            return heights, kind
     if isinstance(source, Sketch):
         return source.directions(min(source.matrix.shape))[0], "singular value"
     values = as_array(source)

@@ -163,3 +163,9 @@ def test_tensors_in_and_out():
     torch.testing.assert_close(r @ A[0, 0], A @ A[0, 0])
     assert isinstance(sl.svd(A, 2).U, np.ndarray)
     check_each(A.detach().bfloat16().float().numpy(), sl.svd(A.bfloat16(), 2, output="input"))
+
+
+def test_a_stack_has_no_one_spectrum():
+    pytest.importorskip("matplotlib")
+    with pytest.raises(ValueError, match="SVD of a stack"):
+        pytest.importorskip("sketchlin.plot").spectrum(sl.svd(normal(2, 5, 4), 2))
