@@ -21,7 +21,7 @@ def could_lead(A: ScaledOperand, s: Array, tol: float, tail: float | None = None
     """
     if not np.isfinite(s).all():
         return False
-    total = A.total if A.total is not None else float(s @ s) + (tail or 0.0)
+    total = A.total if A.total is not None else float(s @ s) + max(tail or 0.0, 0.0)
     error = tol * s + PROMISED_FLOOR * epsilon(A.operand.dtype) * s.max()
     least, most = np.maximum(s - error, 0) ** 2, (s + error) ** 2
     rounding = least_resolved_share(A.total_dtype) * total
