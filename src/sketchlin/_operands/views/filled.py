@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ def find_pattern(operand: Operand, name: str, row_weights: Array | None = None) 
         operand.sum_blocks(lambda block, _: find_missing(block, name))
         return None
 
-    def term(block: Block, start: int) -> tuple[list[Array], Array, int]:
+    def term(block: Block, start: int) -> tuple[list[Any], Any, int]:
         is_missing = np.isnan(to_dense(block))
         if row_weights is not None:
             is_missing[row_weights[start : start + len(is_missing)] == 0] = True
