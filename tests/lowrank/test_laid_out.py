@@ -209,3 +209,13 @@ def test_bad_arguments_name_the_remedy(field):
         sl.svd(iter([np.eye(3)]), 2, output="pandas")
     with pytest.raises(ValueError, match='missing="fit"'):
         sl.pca(field.where(field > 0), 2, samples="time")
+
+
+@pytest.mark.parametrize("samples", [(0, 1), (0, 2)])
+def test_half_precision_is_not_whitened_into_a_component(samples, rng):
+    torch = pytest.importorskip("torch")
+    X = (rng.standard_normal((10, 20, 2)) @ rng.standard_normal((2, 6))).astype(np.float16)
+    X = X if samples == (0, 1) else X.transpose(0, 2, 1).copy()
+    for given in X, torch.from_numpy(X):
+        scores = sl.pca(given, 4, samples=samples, whiten=True).transform(given)
+        assert scores[..., :2].all() and not scores[..., 2:].any()

@@ -151,9 +151,8 @@ def _read(data: Any, request: Request) -> Operand:
     adapter = adapter_of(data)
     contents = adapter.read(request)
     operand = contents if isinstance(contents, Operand) else _read(contents, request)
-    stored = adapter.epsilons()
-    own_eps = column_epsilons(stored * (operand.shape[1] // max(len(stored), 1)), operand.dtype)
-    column_eps = operand.column_eps if own_eps is None else own_eps
+    own_eps = column_epsilons(adapter.epsilons(), operand.dtype)
+    column_eps = operand.column_eps if own_eps is None else np.resize(own_eps, operand.shape[1])
     if (labels := adapter.columns().labels) is not None:
         labels = list(labels)  # An index gives Python's numbers only when it is iterated over.
         if not request.allow_missing:

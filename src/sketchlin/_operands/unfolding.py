@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sketchlin._linalg.blocks import Block
+from sketchlin._linalg.rounding import column_epsilons
 from sketchlin._operands import forms
 from sketchlin._operands.containers.sliced import chunk_shape
 from sketchlin._operands.dispatch import adapter_of, as_operand
@@ -25,16 +26,23 @@ def unfolded(data: Any, rows: Places, columns: Places, name: str, allow_missing:
     if len(columns) == 1 and rows + columns in ((0,), (0, 1)):
         return as_operand(data, name, batch=True, allow_missing=allow_missing)
     if (rows, columns) == ((1,), (0,)):
-        return _transposed(as_operand(data, name, allow_missing=allow_missing), name)
-    array = adapter_of(data).entries()
+        operand = _transposed(as_operand(data, name, allow_missing=allow_missing), name)
+    else:
+        matrix = _as_matrix(adapter_of(data).entries(), rows, columns, name)
+        operand = as_operand(matrix, name, batch=True, allow_missing=allow_missing)
+    # Entries may have been widened on the way, and each column may now draw on any stored one.
+    if (eps := column_epsilons(adapter_of(data).epsilons(), operand.dtype)) is not None:
+        operand.column_eps = np.full(operand.shape[1], eps.max())
+    return operand
+
+
+def _as_matrix(array: Any, rows: Places, columns: Places, name: str) -> Any:
     shape = _size(array, rows), _size(array, columns)
     if np.isnan(shape).any():
         raise ValueError(f"{name} has axes of unknown length; call {name}.compute_chunk_sizes().")
     if hasattr(array, "reshape") and all(_merges(array, axes) for axes in (rows, columns)):
-        matrix = array.transpose(rows + columns).reshape(shape)
-    else:
-        matrix = _Unfolded(array, rows, columns)
-    return as_operand(matrix, name, batch=True, allow_missing=allow_missing)
+        return array.transpose(rows + columns).reshape(shape)
+    return _Unfolded(array, rows, columns)
 
 
 def _transposed(A: Operand, name: str) -> Operand:
