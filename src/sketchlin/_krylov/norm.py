@@ -28,6 +28,9 @@ class LeadingValues:
         slack: Array = self.rtol * np.abs(values) + self.atol
         return slack
 
+    def residual_slack(self, values: Array, norm: float) -> Array:
+        return np.full(len(values), np.inf)
+
     def resolved(self, values: Array, norm: float, dtype: DType) -> int:
         return len(values)
 

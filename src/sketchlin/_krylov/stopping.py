@@ -3,7 +3,7 @@
 Its Ritz values are accepted if
 
 1. it holds as many as are wanted,
-2. the estimated error of each is within its slack, or its residual is only rounding,
+2. the estimated error of each, and its residual, are within their slack, or that is only rounding,
 3. no value from the other end of the spectrum could still overtake the last one, and
 4. no value could have more copies than the block can show.
 
@@ -28,6 +28,9 @@ class StoppingCriterion(Protocol):
 
     def slack(self, values: Array, norm: float) -> Array:
         """How far above `values` the true eigenvalues may lie."""
+
+    def residual_slack(self, values: Array, norm: float) -> Array:
+        """How large their residuals may be; infinite if only the values matter."""
 
     def resolved(self, values: Array, norm: float, dtype: DType) -> int:
         """How many of one run's `values` stand clear of the rounding of `dtype`."""
@@ -90,7 +93,11 @@ def review(
         is_settled &= ~pairs.is_warm[:count]
     errors = np.where(is_settled, 0.0, estimates)
     report_errors(errors, allowed)
-    pending = int(np.count_nonzero(errors > allowed))
+    # The iteration takes half of a residual's slack, and rounding the rest.
+    is_rough = ~is_settled & (
+        pairs.residuals[:count] > criterion.residual_slack(values, norm)[:count] / 2
+    )
+    pending = int(np.count_nonzero((errors > allowed) | is_rough))
     if count == len(values):  # Otherwise the values not yet seen are left to a later run.
         pending += unseen
     if may_overtake(rival, values[count - 1], allowed[-1], floor):

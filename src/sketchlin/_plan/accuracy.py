@@ -84,6 +84,8 @@ class Tolerance:
 
     relative: float
     eps: float
+    #: The most that a residual ‖Aᴴu − σv‖ may be, as a share of σ₁.
+    residual: float = math.inf
 
     def slack(self, values: Array, norm: float) -> Array:
         """How far above `values` the true eigenvalues may lie: (σ + δ)² − σ²."""
@@ -120,10 +122,18 @@ class SquaredValues:
     def slack(self, values: Array, norm: float) -> Array:
         return self.tolerance.slack(values, norm)
 
+    def residual_slack(self, values: Array, norm: float) -> Array:
+        """‖AᴴAv − σ²v‖ is σ‖Aᴴu − σv‖."""
+        if math.isinf(self.tolerance.residual):
+            return np.full(len(values), np.inf)
+        slack: Array = self.tolerance.residual * np.sqrt(np.maximum(values, 0) * abs(norm))
+        return slack
+
     def resolved(self, values: Array, norm: float, dtype: DType) -> int:
         """Single precision finds all the values, or else hands on only those that are sure."""
         if not is_single(dtype):
             is_clear = self.slack(values, norm) > self.noise(values[0], norm)
+            is_clear &= self.residual_slack(values, norm) > GRAM_NOISE * epsilon(dtype) * values[0]
             return max(1, int(np.count_nonzero(is_clear)))
         if values[-1] >= self.tolerance.least_value(norm, dtype):
             return len(values)

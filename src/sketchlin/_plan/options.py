@@ -25,6 +25,10 @@ class Options:
     power_iterations: int | None = None
     oversample: int | None = None
     sketch: str | Projection = "gaussian"
+    #: The most that each residual may be, as a share of σ₁.
+    residual_tol: float | None = None
+    #: Whether the caller can leave an operator's `error` until it is read.
+    defers_error: bool = False
     #: Right vectors of an earlier answer, as rows.
     start: Array | None = None
     #: Its left vectors, as rows, if they are at hand.
@@ -80,7 +84,12 @@ class Options:
 
 
 def check_options(
-    tol: Any, method: Any, power_iterations: Any, oversample: Any, sketch: Any
+    tol: Any,
+    method: Any,
+    power_iterations: Any,
+    oversample: Any,
+    sketch: Any,
+    residual_tol: Any = None,
 ) -> Options:
     method = check_choice("method", method, _METHODS)
     if not isinstance(sketch, Projection):
@@ -98,8 +107,12 @@ def check_options(
         tol = check_real("tol", tol, high=1.0)
     elif power_iterations is None:
         raise ValueError("tol=None leaves nothing to stop at; pass a tol, or power_iterations.")
+    if residual_tol is not None:
+        residual_tol = check_real("residual_tol", residual_tol, high=1.0)
+        if power_iterations is not None:
+            raise ValueError("A fixed power_iterations cannot aim at residual_tol; pass only one.")
 
-    options = Options(tol, method, power_iterations, oversample, sketch)
+    options = Options(tol, method, power_iterations, oversample, sketch, residual_tol)
     if power_iterations is not None and method in ("krylov", "exact"):
         raise ValueError(
             f"power_iterations={power_iterations} does not apply to method={method!r}; "
@@ -171,6 +184,8 @@ def meets_tol(converged: bool, method: str, options: Options, dtype: DType) -> b
     tightest = max(epsilon(dtype), 0.0 if method == "exact" else TIGHTEST_TOL)
     if tol < tightest:
         remedy = f"{dtype} allows no tol below {tightest:.1e} here"
+    elif (options.residual_tol or 1) < epsilon(dtype):
+        remedy = f"{dtype} allows no residual_tol below {epsilon(dtype):.1e}"
     elif converged:
         return True
     elif options.power_iterations is not None:
@@ -182,5 +197,6 @@ def meets_tol(converged: bool, method: str, options: Options, dtype: DType) -> b
         remedy = "the spectrum is too flat for the power method, so use method='auto'"
     else:
         remedy = "use a larger tol or method='exact', and check that an operator's adjoint is right"
-    warn_not_converged(f"The values may be off by more than tol={tol:g}: {remedy}.")
+    also = f", or the residuals over {options.residual_tol:g}" if options.residual_tol else ""
+    warn_not_converged(f"The values may be off by more than tol={tol:g}{also}: {remedy}.")
     return False

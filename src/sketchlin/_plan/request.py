@@ -1,6 +1,7 @@
 """What the caller of `svd`, `pca` or `eigh` asked for, which all the attempts share."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Seed, epsilon
 from sketchlin._operands import Operand
 from sketchlin._plan import costs
-from sketchlin._plan.accuracy import TIGHTEST_TOL, RankRule, Tolerance
+from sketchlin._plan.accuracy import PROMISED_FLOOR, TIGHTEST_TOL, RankRule, Tolerance
 from sketchlin._plan.options import Options
 from sketchlin._plan.problem import Problem
 from sketchlin._plan.routes import Attempt
@@ -31,7 +32,9 @@ class Request:
     def of(cls, A: Operand, options: Options, rng: Seed, with_left: bool = True) -> "Request":
         relative = max(options.tol or 0.0, TIGHTEST_TOL, epsilon(A.dtype))
         # Columns in small units hold values far under the rounding of the large ones.
-        return cls(options, Tolerance(relative, epsilon(A.finest_dtype)), rng, with_left)
+        eps = epsilon(A.finest_dtype)
+        residual = max(options.residual_tol or math.inf, PROMISED_FLOOR * eps)
+        return cls(options, Tolerance(relative, eps, residual), rng, with_left)
 
     @functools.cached_property
     def generator(self) -> np.random.Generator:
@@ -39,7 +42,9 @@ class Request:
         return as_generator(self.rng)
 
     def problem(self, A: Operand, rule: RankRule) -> Problem:
-        problem = Problem.of(A, rule, self.tolerance.relative, self.with_left)
+        # A value's error goes with the square of its residual.
+        tol = min(self.tolerance.relative, self.tolerance.residual**2)
+        problem = Problem.of(A, rule, tol, self.with_left)
         # Lanczos takes a few steps and about four vectors a value, each times A and then Aᴴ.
         return problem.expecting(2 * (4 * problem.rank + 32))
 

@@ -70,6 +70,10 @@ def plan(problem: Problem, options: Options) -> list[Attempt]:
     return attempts if options.start is not None else _after_sample(attempts, problem)
 
 
+# Values that need more steps than this, beyond those that find them, are crowded.
+_PLAIN_STEPS = 12
+
+
 def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attempt]:
     """The same for `eigh`, which iterates on the matrix itself."""
     double = double_dtype(problem.dtype)
@@ -85,9 +89,15 @@ def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attem
         replace(_iteration(problem, options, dtype), is_filtered=is_filtered)
         for dtype in _precisions(problem)
     ]
-    if options.method != "auto" or math.isinf(whole.cost):
-        return attempts
-    return _with_budgets([*(each for each in attempts if each.cost < whole.cost), whole], problem)
+    if is_filtered and options.residual_tol and options.method != "power":
+        attempts.append(replace(attempts[-1], is_filtered=False))  # A filter rounds more.
+    if options.method == "auto" and whole.cost < math.inf:
+        attempts = _with_budgets([*(x for x in attempts if x.cost < whole.cost), whole], problem)
+    if problem.residence == "operator" and (first := attempts[0]).method == "krylov":
+        # Products may be expensive, and a filter wastes them on values that stand well apart.
+        steps = _PLAIN_STEPS + 3 * problem.rank / first.block
+        attempts.insert(0, replace(first, is_filtered=False, budget=min(steps, first.budget)))
+    return attempts
 
 
 def is_better_transposed(problem: Problem, options: Options) -> bool:
@@ -125,7 +135,9 @@ _TIGHTEST_SINGLE_TOL = 1e-5
 def _precisions(problem: Problem) -> list[DType]:
     """Single precision goes first, if `tol` allows it and the saving is worth coarser vectors."""
     single, double = single_dtype(problem.dtype), double_dtype(problem.dtype)
-    if problem.tol < _TIGHTEST_SINGLE_TOL:
+    # An operator's products cost the same whatever the precision of the basis.
+    is_double_operator = problem.residence == "operator" and not is_single(problem.dtype)
+    if problem.tol < _TIGHTEST_SINGLE_TOL or is_double_operator:
         return [double]
     slow, fast = (min(costs.lanczos(problem, x), _gram(problem, x).cost) for x in (double, single))
     return [single, double] if slow - fast > _WORTH_COARSER_VECTORS else [double]

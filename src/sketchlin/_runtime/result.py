@@ -8,6 +8,23 @@ import numpy as np
 from sketchlin._runtime.display import Summarized
 
 
+class Deferred:
+    """A dataclass field that may be given as a function, which the first read calls."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, instance: object, value: Any) -> None:
+        vars(instance)[self.name] = value
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:  # To a dataclass, this says that the field has no default.
+            raise AttributeError(self.name)
+        if callable(value := vars(instance)[self.name]):
+            value = vars(instance)[self.name] = value()
+        return value
+
+
 class Result(Summarized):
     """The base of a result's dataclass."""
 
@@ -17,6 +34,10 @@ class Result(Summarized):
         for name, value in fields.items():
             if type(value) is np.ndarray and not value.flags.c_contiguous:
                 fields[name] = np.ascontiguousarray(value)
+
+    def _shown(self, *names: str) -> dict[str, object]:
+        """Those attributes, but for any that is still deferred."""
+        return {name: getattr(self, name) for name in names if not callable(vars(self).get(name))}
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         # SciPy leaves `sparse @ result` to `__rmatmul__` only if NumPy finds one opaque object.

@@ -25,7 +25,7 @@ from sketchlin._operands.dispatch import as_columns, is_one_row
 from sketchlin._operands.signs import column_signs
 from sketchlin._runtime.checks import check_finite, check_real, warn_not_converged
 from sketchlin._runtime.progress import show_progress
-from sketchlin._runtime.result import Result
+from sketchlin._runtime.result import Deferred, Result
 from sketchlin.kernels.core_matrix import factor_scale, noise_level
 from sketchlin.kernels.functions import block_rows
 
@@ -33,23 +33,6 @@ from sketchlin.kernels.functions import block_rows
 _HARMLESS = 1e-3
 # Components lost to rounding may move it by this share. The bound on that is seldom reached.
 _HARMLESS_LOSS = 1e-2
-
-
-class _Deferred:
-    """A dataclass field that may be given as a function, which the first read calls."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __set__(self, instance: object, value: Any) -> None:
-        vars(instance)[self.name] = value
-
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
-        if instance is None:
-            return self
-        if callable(value := vars(instance)[self.name]):
-            value = vars(instance)[self.name] = value()
-        return value
 
 
 @dataclass(repr=False, eq=False)
@@ -77,11 +60,11 @@ class NystromResult(Result):
         its spectral and Frobenius norms too. For a `LinearOperator` it is an estimate.
     """
 
-    landmarks: _Deferred = _Deferred()
-    _order: int = 0
-    _mean_diagonal: _Deferred = _Deferred()
-    _features: _Deferred = _Deferred()
-    factor: _Deferred = _Deferred()
+    landmarks: Deferred = Deferred()
+    _order: int
+    _mean_diagonal: Deferred = Deferred()
+    _features: Deferred = Deferred()
+    factor: Deferred = Deferred()
 
     @classmethod
     def _postponed(

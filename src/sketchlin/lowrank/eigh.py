@@ -1,7 +1,7 @@
 """`eigh` and its result."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -19,12 +19,14 @@ from sketchlin._plan.request import Request
 from sketchlin._plan.routes import is_direct
 from sketchlin._runtime.checks import check_choice, check_integer, check_real
 from sketchlin._runtime.progress import show_progress
+from sketchlin._runtime.result import Deferred
 from sketchlin.lowrank.eigenpairs.attempts import by_lapack, solve_end
 from sketchlin.lowrank.eigenpairs.end import End
 from sketchlin.lowrank.laid_out import LaidOut
 from sketchlin.lowrank.last_look import warn_swallowed
+from sketchlin.lowrank.residuals import left_residuals, of_shape
 from sketchlin.lowrank.start import with_start
-from sketchlin.lowrank.tail import measure_tail, tail_by_subtraction
+from sketchlin.lowrank.tail import deferred_error, measure_tail, tail_by_subtraction
 
 _REMEDY = "Remove the rows and columns of any penalty, scale the rest alike, and use float64"
 
@@ -40,14 +42,14 @@ class EighResult(LaidOut):
     eigenvectors : ndarray of shape (n, k)
         Orthonormal columns, under the sign rule of `SVDResult.Vh`.
     error : float
-        ‖M − V diag(w) Vᴴ‖_F / ‖M‖_F.
+        ‖M − V diag(w) Vᴴ‖_F / ‖M‖_F; for an operator, estimated when it is first read.
     converged, method, passes
         As in `SVDResult`.
     """
 
     eigenvalues: Array
     eigenvectors: Array
-    error: float
+    error: Deferred = Deferred()
     converged: bool
     method: str
     passes: int
@@ -58,13 +60,18 @@ class EighResult(LaidOut):
     def __iter__(self) -> Iterator[Array]:
         return iter((self.eigenvalues, self.eigenvectors))
 
+    def residuals(self, M: Matrix) -> Array:
+        """‖Mvᵢ − λᵢvᵢ‖ for each pair. An eigenvalue of M lies within that of λᵢ."""
+        w, V = self._plain()
+        return left_residuals(of_shape(as_operand(M, "M"), (len(V), len(V)), "M"), V, w, adjoint(V))
+
     def _right_vectors(self) -> Array:
         return adjoint(self._plain().eigenvectors)
 
     def _summary(self) -> dict[str, object]:
         shown = ("eigenvalues", "error", "converged", "method", "passes")
         plain = self._plain()
-        return {"rank": len(self.eigenvalues)} | {name: getattr(plain, name) for name in shown}
+        return {"rank": len(self.eigenvalues)} | plain._shown(*shown)
 
 
 def eigh(
@@ -74,6 +81,7 @@ def eigh(
     which: str = "magnitude",
     output: str = "numpy",
     tol: float = 1e-3,
+    residual_tol: float | None = None,
     method: str = "auto",
     start: Any = None,
     rng: Seed = None,
@@ -92,6 +100,9 @@ def eigh(
         The values farthest from zero, the highest or the lowest; the result starts with the most
         extreme. Of +λ and −λ, "magnitude" puts the positive one first. An iteration takes
         magnitudes within ``tol / 10`` of each other for such a tie.
+    residual_tol : float, optional
+        For accurate vectors: each of the result's `residuals` is at most this share of ‖M‖₂,
+        down to a floor of 50 eps.
     start : result or array of shape (n, k), optional
         An earlier result for a similar matrix, or its `eigenvectors`, as in `svd`.
     output, tol, method, rng, progress
@@ -114,7 +125,9 @@ def eigh(
     """
     rank = check_integer("rank", rank)
     which = check_choice("which", which, ("magnitude", "largest", "smallest"))
-    options = check_options(check_real("tol", tol, high=1.0), method, None, None, "gaussian")
+    options = check_options(
+        check_real("tol", tol, high=1.0), method, None, None, "gaussian", residual_tol
+    )
     rng = check_rng(rng)
     matrix, layout = laid_out(M, "M", None, output)
     operand = as_operand(matrix, "M")  # This refuses a stream.
@@ -127,13 +140,18 @@ def eigh(
             end = by_lapack(operand, rank, which, request.tolerance.relative)
         else:
             end = solve_end(as_hermitian(operand), rank, which, request)
-        error = _error(end, request)
+        is_deferred = end.M.total is None
+        error: float | Callable[[], float] = 0.0 if is_deferred else _error(end, request)
 
     dtype, values = operand.dtype, end.values
     if which == "magnitude":  # The two of a tie get the same size.
         values = np.copysign(np.maximum.accumulate(np.abs(values)[::-1])[::-1], values)
     w = end.M.scale.in_input_units(values, dtype, "M")
     V = adjoint(end.Vh * sign_factors(end.Vh)[:, None]).astype(dtype, copy=False)
+    if is_deferred:
+        error = deferred_error(
+            operand, V, w, adjoint(V), request.tolerance.relative, request.generator
+        )
     if end.swallowed:
         warn_swallowed(end.swallowed, "M", _REMEDY)
     converged = not end.swallowed and meets_tol(end.converged, end.method, options, dtype)

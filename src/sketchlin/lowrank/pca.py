@@ -42,6 +42,7 @@ def pca(
     column_weights: Matrix | None = None,
     missing: str = "raise",
     tol: float | None = 1e-3,
+    residual_tol: float | None = None,
     method: str = "auto",
     power_iterations: int | None = None,
     oversample: int | None = None,
@@ -94,7 +95,7 @@ def pca(
     start : result or array of shape (k, d), optional
         An earlier result for a similar matrix, or its `components`. An iteration then takes
         fewer passes. The promise of `tol` holds whatever the start.
-    tol, method, power_iterations, oversample, sketch, rng, progress
+    tol, residual_tol, method, power_iterations, oversample, sketch, rng, progress
         As in `svd`. `tol` applies to the singular values; their squares have twice the error.
 
     Returns
@@ -112,7 +113,7 @@ def pca(
     array([[10.]])
     """
     rule = check_rank_or_auto(rank, "variance", variance)
-    options = check_options(tol, method, power_iterations, oversample, sketch)
+    options = check_options(tol, method, power_iterations, oversample, sketch, residual_tol)
     center, scale, whiten = _check_flags(center, scale, whiten)
     rng, allow_missing = check_rng(rng), fits_missing(missing)
     is_weighted = row_weights is not None or column_weights is not None

@@ -38,6 +38,7 @@ from sketchlin.lowrank.queries import (
     sparse_times,
     tiled_times,
 )
+from sketchlin.lowrank.residuals import gram_residuals
 from sketchlin.lowrank.svd_result import above_rounding
 
 
@@ -276,6 +277,18 @@ class PCAResult(LaidOut):
             out += mean
 
         return _like(Z, scores.map_rows(fill, len(mean), dtype))
+
+    def residuals(self, X: Matrix) -> Array:
+        """‖Xᴴu − sv‖ for each component v, where X is centred and scaled, and u is Xv/s.
+
+        After a fit with `row_weights`, these are for the rows as they are, and so are not small.
+        """
+        allow_missing, plain = self._gap_model is not None, self._plain()
+        X = self._layout.conform(X, "X", allow_missing=allow_missing)[0] if self._layout else X
+        rows = plain._completed(
+            plain._standardized(plain._checked(X, "X", allow_missing=allow_missing))
+        )
+        return gram_residuals(rows, plain.singular_values, plain.components)
 
     def _means_for(self, Z: Matrix) -> Rows:
         """Without components each row is the mean, and scores are too empty to be an operand."""

@@ -1,11 +1,13 @@
 """`svd`, and the same as a sketch."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from sketchlin._linalg.seeds import check_rng
+from sketchlin._linalg.seeds import as_generator, check_rng
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import as_operand, is_stream
 from sketchlin._operands.containers.adapter import count_axes
@@ -17,6 +19,7 @@ from sketchlin.lowrank.stacks.driver import svd_of_stack
 from sketchlin.lowrank.start import with_start
 from sketchlin.lowrank.streams.svd import svd_of_stream
 from sketchlin.lowrank.svd_result import SVDResult
+from sketchlin.lowrank.tail import deferred_error
 from sketchlin.lowrank.triplets.decomposition import decompose
 from sketchlin.sketches.projections.project import Projection
 
@@ -29,6 +32,7 @@ def svd(
     samples: int | str | Sequence[int | str] | None = None,
     output: str = "numpy",
     tol: float | None = 1e-3,
+    residual_tol: float | None = None,
     method: str = "auto",
     power_iterations: int | None = None,
     oversample: int | None = None,
@@ -63,9 +67,12 @@ def svd(
         with their labels, or on their device.
     tol : float or None, default 1e-3
         The relative accuracy of each singular value, down to a floor of 50 eps·σ₁. Time grows
-        only with its logarithm; in double precision it may be as low as 1e-10. Lower it if the
-        vectors matter, as their error goes with its square root. With `power_iterations`, None
+        only with its logarithm; in double precision it may be as low as 1e-10. A vector's
+        error goes with its square root. With `power_iterations`, None
         skips the check.
+    residual_tol : float, optional
+        For accurate vectors: each of the result's `residuals` is at most this share of σ₁, down to
+        a floor of 50 eps.
     method : {"auto", "krylov", "power", "exact"}, default "auto"
         "auto" takes the cheapest for this shape, sparsity, rank and tolerance.
     power_iterations : int, optional
@@ -104,7 +111,7 @@ def svd(
     14
     """
     rule = check_rank_or_auto(rank, "error", error)
-    options = check_options(tol, method, power_iterations, oversample, sketch)
+    options = check_options(tol, method, power_iterations, oversample, sketch, residual_tol)
     rng = check_rng(rng)
     with show_progress(progress, "svd", options.tol):
         if samples is None and count_axes(A) > 2:
@@ -113,8 +120,13 @@ def svd(
         options = with_start(options, start, operand, layout)
         if is_stream(operand):
             return svd_of_stream(A, rule, options, rng)
-        found = decompose(operand, "A", rule, options, rng)
-    report = found.error, found.converged, found.method, operand.tally.passes
+        found = decompose(operand, "A", rule, replace(options, defers_error=rule.is_fixed), rng)
+    measured: float | Callable[[], float] = found.error
+    if math.isnan(found.error):
+        measured = deferred_error(
+            operand, found.U, found.s, found.Vh, options.tol or 0, as_generator(rng)
+        )
+    report = measured, found.converged, found.method, operand.tally.passes
     result = SVDResult(
         found.U,
         found.s,

@@ -17,7 +17,9 @@ from sketchlin._operands.layout import Grid, Layout
 from sketchlin._plan.accuracy import PROMISED_FLOOR
 from sketchlin._runtime.checks import check_finite, check_fits_in_memory, check_integer
 from sketchlin._runtime.progress import show_progress
+from sketchlin._runtime.result import Deferred
 from sketchlin.lowrank.laid_out import LaidOut
+from sketchlin.lowrank.residuals import left_residuals, of_shape, right_residuals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +39,8 @@ class SVDResult(LaidOut):
         Orthonormal rows. In each, the first entry within 1% of the largest magnitude is real and
         positive.
     error : float
-        ‖A − U diag(s) Vh‖_F / ‖A‖_F.
+        ‖A − U diag(s) Vh‖_F / ‖A‖_F. For an operator it costs 65 products, so it is estimated
+        only when it is first read or saved. Until then, the result keeps the operator.
     converged : bool
         Whether every singular value was found to be within `tol`.
     method : str
@@ -52,7 +55,7 @@ class SVDResult(LaidOut):
     U: Rows
     s: Array
     Vh: Array
-    error: float
+    error: Deferred = Deferred()
     converged: bool
     method: str
     passes: int
@@ -106,6 +109,12 @@ class SVDResult(LaidOut):
         with show_progress(progress, "transform"):
             scores = rows.times(self.Vh, name="X")
         return scores[0] if is_one_row(X) else scores
+
+    def residuals(self, A: Matrix) -> Array:
+        """For each triplet, the larger of ‖Av − su‖ and ‖Aᴴu − sv‖. A has a value that near s."""
+        operand = self._layout.conform(A, "A")[0] if self._layout else as_operand(A)
+        parts = of_shape(operand, self.shape, "A"), *self._plain()
+        return np.maximum(left_residuals(*parts), right_residuals(*parts))
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.U, self.s, self.Vh))
@@ -169,7 +178,7 @@ class SVDResult(LaidOut):
     def _summary(self) -> dict[str, object]:
         shown = ("shape", "rank", "s", "error", "converged", "method", "passes")
         plain = self._plain()
-        return {name: getattr(plain, name) for name in shown}
+        return plain._shown(*shown)
 
 
 def _mapped(apply: Callable[[Any], Rows], x: Matrix, name: str, layout: Layout) -> Rows:

@@ -13,6 +13,7 @@ from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._operands import Block, Operand, forms
 from sketchlin._operands.scaled import ScaledOperand
 from sketchlin._plan.accuracy import FLOOR, RankRule, least_resolved_share
+from sketchlin._runtime.checks import warn_not_converged
 
 # The mean of this many probes has a standard error of 18% at most, when the tail has rank one.
 _PROBES = 64
@@ -55,14 +56,19 @@ def measure_tail(A: Operand, Vh: Array, generator: np.random.Generator) -> tuple
     if not A.is_sparse and A.residence != "operator":
         tail = _squared_residual(A, Vh.astype(dtype, copy=False))
         return tail, tail
-    is_exact = d <= 2 * _PROBES
-    probes = np.eye(d, dtype=dtype) if is_exact else uniform(generator, (_PROBES, d), dtype)
+    probes = _probes(A, generator)
     probes -= inner_products(probes, Vh) @ Vh
     samples = forms.sum_images(A, probes, lambda Y: np.einsum("ij,ij->j", Y.conj(), Y).real)
-    if is_exact:
+    if len(probes) == d:
         return float(samples.sum()), float(samples.sum())
     standard_error = samples.std() / math.sqrt(_PROBES)
     return float(samples.mean()), float(samples.mean() + _STANDARD_ERRORS * standard_error)
+
+
+def _probes(A: Operand, generator: np.random.Generator) -> Array:
+    """Random rows, or all the unit vectors if those are hardly more."""
+    d, dtype = A.shape[1], double_dtype(A.dtype)
+    return np.eye(d, dtype=dtype) if d <= 2 * _PROBES else uniform(generator, (_PROBES, d), dtype)
 
 
 def _squared_residual(A: Operand, Vh: Array) -> float:
@@ -73,3 +79,30 @@ def _squared_residual(A: Operand, Vh: Array) -> float:
         return blocks.squared_norm(residual)
 
     return float(A.sum_blocks(term))
+
+
+# A smaller change in the first value hardly shows in an error that is only estimated.
+_NOTABLE_CHANGE = 1e-3
+
+
+def deferred_error(
+    A: Operand, U: Array, s: Array, Vh: Array, tol: float, generator: np.random.Generator
+) -> Callable[[], float]:
+    """A function for ‖A − U diag(s) Vh‖_F / ‖A‖_F, as an operator's products may be expensive."""
+    unit = float(np.abs(s).max()) or 1.0
+    # Copies, as the caller may change the result's own.
+    left, right, seed = U * (s / unit), Vh.copy(), int(generator.integers(2**63))
+
+    def error() -> float:
+        probes = _probes(A, np.random.default_rng(seed))
+        images = A.times(np.vstack([right[:1], probes]), name="A") / unit
+        if abs(np.vdot(left[:, 0], images[:, 0] - left[:, 0])) > max(tol, _NOTABLE_CHANGE):
+            warn_not_converged(
+                "The operator has changed since it was decomposed, so `error` is that for its "
+                "present products; read `error` before you change it."
+            )
+        residual = images[:, 1:] - left @ inner_products(right, probes)
+        tail = blocks.squared_norm(residual) * A.shape[1] / blocks.squared_norm(probes)
+        return math.sqrt(tail / (tail + blocks.squared_norm(left) or 1))
+
+    return error

@@ -31,12 +31,12 @@ _TIE = 0.1
 def solve_end(M: Operand, rank: int, which: str, request: Request) -> End:
     # A filter multiplies each of the basis's vectors about a dozen times.
     problem = request.problem(M, RankRule(rank)).expecting(12 * (4 * rank + 32))
-    M.tally.tol = problem.tol
+    M.tally.tol = tol = request.tolerance.relative
 
     def make(attempt: Attempt, learnt: PartialSpectrum) -> End | Shortfall[PartialSpectrum]:
         check_fits(problem, attempt)
         if attempt.method == "eigh":
-            return by_lapack(M, rank, which, problem.tol)
+            return by_lapack(M, rank, which, tol)
         if learnt.steps > attempt.budget:
             return Shortfall(learnt)
         with own_threads(M):
@@ -79,7 +79,7 @@ def _by_iteration(
         p = (magnitude_filter if which == "magnitude" else leading_filter)(product, rank, generator)
     # A float32 matrix is resolved to its own rounding at first, and then to that of float64.
     precision = M.dtype if is_single(dtype) else M.finest_dtype
-    criterion = FilteredValues(rank, p, tol, precision, dtype)
+    criterion = FilteredValues(rank, p, tol, precision, dtype, request.tolerance.residual)
     search = replace(search, budget=search.budget / p.degree)
     start = Start(Vh, p.times(product, Vh, sign * image))
     found = leading_eigenpairs(p.of(product), criterion, search, start)
@@ -90,7 +90,9 @@ def _by_iteration(
     pairs = checked(_towards(which, precise, tol), found, criterion, generator)
     skew.check(tol, pairs.norm, np.abs(pairs.values).min())
     found_end = sign * pairs.values, pairs.Vh, pairs.residuals, pairs.norm, precision
-    return after_last_look(End(scaled, *found_end, attempt.method, pairs.converged), which, tol)
+    is_fine = bool(pairs.residuals.max() <= request.tolerance.residual * (pairs.norm or 1))
+    end = End(scaled, *found_end, attempt.method, pairs.converged and is_fine)
+    return after_last_look(end, which, tol)
 
 
 def _towards(which: str, M: HermitianProduct, tol: float) -> HermitianProduct:

@@ -1,5 +1,6 @@
 """How accurate the eigenvalues of p(M) must be, for those of M to meet the tolerance."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,8 @@ class FilteredValues:
     #: The precision of M's entries, and that of the products.
     stored: DType
     working: DType
+    #: The most that ‖Mv − λv‖ may be, as a share of ‖M‖₂.
+    residual_tol: float = math.inf
 
     def matrix_norm(self, norm: float) -> float:
         """About ‖M‖₂, given ‖p(M)‖₂. A filter's interval reaches a little past the far end."""
@@ -55,6 +58,14 @@ class FilteredValues:
         slack: Array = p(eigenvalues + delta) - p(eigenvalues)
         # A value under the cut is only a blend of those that the filter damps.
         return slack if p.degree == 1 else np.where(values > 1, slack, 0.0)
+
+    def residual_slack(self, values: Array, norm: float) -> Array:
+        """An error from the damped interval counts at least p(λ) − 1 here, and 2‖M‖₂ for M."""
+        if math.isinf(self.residual_tol):
+            return np.full(len(values), np.inf)
+        if self.filter.degree > 1:
+            return np.asarray(self.residual_tol * np.maximum(values - 1, 0) / 2)
+        return np.full(len(values), self.residual_tol * self.matrix_norm(norm) / self.filter.radius)
 
     def resolved(self, values: Array, norm: float, dtype: DType) -> int:
         return len(values)

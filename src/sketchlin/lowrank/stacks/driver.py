@@ -85,7 +85,7 @@ class _Stack:
         self.reports: set[tuple[bool, str, int]] = set()
         self.missed: dict[int, str] = {}
         is_small = min(n, d) <= _WIDEST_BATCHED and (options.tol or 0) >= epsilon(dtype)
-        self.is_batched = is_small and options.allows_lapack
+        self.is_batched = is_small and options.allows_lapack and options.residual_tol is None
 
     def index(self, place: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(place, self.shape)))

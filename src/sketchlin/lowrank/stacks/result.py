@@ -54,6 +54,15 @@ class StackedSVDResult(SVDResult):
         scores = X @ conjugate(self._plain().Vh).mT
         return layout.wrap(scores, self._stack, own, layout.components(self.rank))
 
+    def residuals(self, A: Matrix) -> Array:
+        (U, s, Vh), (A, _) = self._plain(), self._rows(A, "A", self._layout.columns, -1)
+        left, right = (
+            (A @ conjugate(Vh).mT).mT - s[..., None] * U.mT,
+            conjugate(U).mT @ A - s[..., None] * Vh,
+        )
+        norms = np.maximum(*(np.hypot.reduce(np.abs(each), axis=-1) for each in (left, right)))
+        return np.reshape(norms, (*self._stack.shape, self.rank))
+
     def __matmul__(self, x: Matrix) -> Rows:
         (U, s, Vh), (x, own) = self._plain(), self._rows(x, "x", self._layout.columns, -2)
         product = U @ (s[..., None] * (Vh @ x.mT))

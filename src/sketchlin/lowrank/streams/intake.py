@@ -35,9 +35,10 @@ def size_for(rule: RankRule, options: Options, name: str) -> int:
             "Pass an array; or, for one pass, use svd or pca with the default method, or "
             "FrequentDirections."
         )
-    if rule.is_auto:
+    if rule.is_auto or options.residual_tol:
+        option = "rank='auto'" if rule.is_auto else "residual_tol"
         raise TypeError(
-            f"{name} is a stream of blocks, but rank='auto' needs several passes; pass a rank."
+            f"{name} is a stream of blocks, but {option} needs several passes; pass an array."
         )
     if options.oversample is None:
         return default_size(rule)

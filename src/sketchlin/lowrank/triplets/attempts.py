@@ -18,6 +18,7 @@ from sketchlin._operands.operand import with_fused_products
 from sketchlin._operands.row_source import own_threads
 from sketchlin._operands.scaled import dense_form, first_product, r_form
 from sketchlin._operands.standardization import Standardization
+from sketchlin._operands.views.affine import Affine
 from sketchlin._plan.accuracy import RankRule, SquaredValues, Tolerance, least_resolved_share
 from sketchlin._plan.loop import Shortfall, first_accepted
 from sketchlin._plan.options import Options
@@ -25,6 +26,7 @@ from sketchlin._plan.problem import Problem
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import Attempt, check_fits, plan
 from sketchlin._runtime.threads import blas_threads_only
+from sketchlin.lowrank.residuals import gram_residuals
 from sketchlin.lowrank.tail import rank_counter
 from sketchlin.lowrank.triplets.factors import Factors
 from sketchlin.lowrank.triplets.finish import finish
@@ -39,17 +41,32 @@ def solve(matrix: Standardization, rule: RankRule, request: Request) -> Factors:
     """Plan, and make the attempts. The solvers work on the side of the matrix's columns."""
     source = matrix.source
     problem = request.problem(source, rule)
-    source.tally.tol = problem.tol
+    source.tally.tol = request.tolerance.relative
 
     def make(attempt: Attempt, learnt: PartialSpectrum) -> Outcome:
         check_fits(problem, attempt)
         with _threads(source, problem, attempt):
             outcome = _ATTEMPTS[attempt.method](matrix, rule, request, attempt, learnt)
-        if isinstance(outcome, Shortfall) or is_single(attempt.dtype):
+        if isinstance(outcome, Shortfall):
+            return outcome
+        if attempt.method not in ("svd", "qr") and not _meets_residual_tol(
+            outcome, matrix, request
+        ):
+            return replace(outcome, converged=False)
+        if is_single(attempt.dtype):
             return outcome
         return replace(outcome, in_double=not is_single(source.finest_dtype))
 
     return first_accepted(plan(problem, request.options), make, PartialSpectrum())
+
+
+def _meets_residual_tol(factors: Factors, matrix: Standardization, request: Request) -> bool:
+    if request.options.residual_tol is None:
+        return True
+    residuals = gram_residuals(
+        Affine(scale=factors.scale).of(matrix.operand), factors.s, factors.Vh
+    )
+    return bool(residuals.max() <= request.tolerance.residual * factors.s[0])
 
 
 # Dense work of a higher order gains from BLAS's threads, though they spin through the next pass.
@@ -93,7 +110,9 @@ def _by_qr(
     """The R of a streamed QR has A's values and right vectors, and is a small matrix in memory."""
     R, A = r_form(matrix.operand, matrix.name)
     small = Standardization(as_operand(R), matrix.name)
-    options = Options(request.tolerance.relative, "krylov")
+    options = Options(
+        request.tolerance.relative, "krylov", residual_tol=request.options.residual_tol
+    )
     on_small = Request.of(small.source, options, request.generator, with_left=False)
     factors = solve(small, rule, on_small) if attempt.block and rule.tail_share is None else None
     if factors is None or not factors.converged:

@@ -16,6 +16,7 @@ class Factors:
     s: Array
     Vh: Array
     #: ‖A − U diag(s) Vh‖_F², and what it might be at most if it is only an estimate.
+    #: NaN if the caller defers it.
     tail: float
     tail_ceiling: float
     scale: Scale

@@ -1,5 +1,6 @@
 """From eigenvectors of AᴴA to singular triplets of A: the SVD of A V, which squares nothing."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -64,6 +65,8 @@ def with_tail(A: ScaledOperand, U: Rows | None, s: Array, Vh: Array, request: Re
         ceiling = tail
     elif len(Vh) == A.operand.shape[1]:  # Nothing is left, so no generator need be seeded.
         tail = ceiling = 0.0
+    elif A.total is None and request.options.defers_error:
+        return Factors(U, s, Vh, math.nan, math.nan, A.scale)
     else:
         tail, ceiling = measure_tail(A.operand, Vh, request.generator)
     least_tail = tail - 2 * (ceiling - tail)  # Twice the ceiling's margin, as this refuses answers.
