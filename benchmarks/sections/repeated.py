@@ -1,10 +1,12 @@
-"""Calls that solve several problems in a row: a chosen rank, a warm start, and `robust_pca`."""
+"""A chosen rank, a warm start, `robust_pca`, and the products that an operator is asked for."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 import sketchlin as sl
 from benchmarks import datasets
@@ -55,6 +57,28 @@ def _warm_start(name: str, A: Any, rank: int) -> Race:
     )
 
 
+def _products(name: str, A: Any, exact: Array, rank: int) -> Race:
+    """The leading eigenvalues of the operator AᵀA, by the vectors that it multiplies."""
+    count = 0
+
+    def multiply(V: Array) -> Array:
+        nonlocal count
+        count += V.size // len(V)
+        return np.asarray(A.T @ (A @ V))
+
+    def counted(call: Callable[[], Array]) -> tuple[int, float]:
+        before, values = count, call()
+        return count - before, relative_error(values, exact**2)
+
+    M = LinearOperator((A.shape[1],) * 2, multiply, matmat=multiply, dtype=np.float64)
+    ours = counted(lambda: sl.eigh(M, rank, rng=0).eigenvalues)
+    theirs = counted(lambda: eigsh(M, rank, tol=1e-3, return_eigenvectors=False))
+    costs = ours[0], theirs[0], ours[1], theirs[1]
+    return Race(
+        f"{name} as an operator, top {rank}", "`eigsh`", *costs, "", "`tol=1e-3`", "products"
+    )
+
+
 def _lapack_pursuit(X: Array) -> Array:
     """The iteration of `robust_pca`, with a whole SVD in the input's precision each round."""
     X, rho = np.asfortranarray(X.T), 1.5
@@ -91,7 +115,7 @@ def _robust() -> Race:
 
 
 def main() -> Section:
-    section = Section("A chosen rank, warm starts and outliers")
+    section = Section("A chosen rank, warm starts, outliers and operators")
     section.text(f"""
         Before a warm start, each entry is changed at random by {_CHANGE:.1%}; its cost is in
         passes, with the times beside it, and its error is against a run at `tol=1e-6`. The error of
@@ -107,6 +131,7 @@ def main() -> Section:
             _warm_start("tall cells", datasets.cells("tall"), 10),
             _warm_start("photo", photo, 10),
             _robust(),
+            *(_products("text", text, datasets.singular_values("text"), k) for k in (1, 10)),
         ]
     )
     return section
