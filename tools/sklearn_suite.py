@@ -20,7 +20,14 @@ from sketchlin import sklearn as ours
 from sketchlin.sklearn._base import Estimator
 
 KNOWN = Path(__file__).with_name("sklearn_failures.toml")
-HOMES = ("cluster", "decomposition", "kernel_approximation", "manifold", "random_projection")
+HOMES = (
+    "cluster",
+    "decomposition",
+    "kernel_approximation",
+    "kernel_ridge",
+    "manifold",
+    "random_projection",
+)
 MODULES = (
     "decomposition/tests/test_pca.py",
     "decomposition/tests/test_truncated_svd.py",
@@ -28,6 +35,7 @@ MODULES = (
     "decomposition/tests/test_kernel_pca.py",
     "tests/test_random_projection.py",
     "tests/test_kernel_approximation.py",
+    "tests/test_kernel_ridge.py",
     "cluster/tests/test_spectral.py",
     "manifold/tests/test_spectral_embedding.py",
 )

@@ -5,6 +5,7 @@ from sketchlin._runtime.checks import ConvergenceWarning
 from sketchlin.bounds import jl_dimension
 from sketchlin.equations.least_squares.driver import lstsq
 from sketchlin.equations.least_squares.result import LstsqResult
+from sketchlin.equations.systems.driver import SolveResult, solve
 from sketchlin.kernels.kernel_matrix import KernelMatrix
 from sketchlin.kernels.nystrom import Nystrom, nystrom
 from sketchlin.kernels.nystrom_result import NystromResult
@@ -59,6 +60,7 @@ __all__ = [
     "RowSampler",
     "SVDResult",
     "Sketch",
+    "SolveResult",
     "SparseProjection",
     "SpectralDensityResult",
     "StreamingSketch",
@@ -78,6 +80,7 @@ __all__ = [
     "robust_pca",
     "save",
     "segment_image",
+    "solve",
     "spectral_clustering",
     "spectral_density",
     "spectral_embedding",

@@ -1,33 +1,24 @@
-"""Kernel ridge regression against a dense solve."""
+"""Kernel ridge regression against a dense solve, where `solve` alone would not do."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.spatial.distance import cdist
 
 import sketchlin as sl
-from sketchlin.equations import kernel_ridge as module
-from sketchlin.kernels.functions import Kernel
+from sketchlin._operands import as_operand
+from sketchlin.equations.kernel_ridge import kernel_ridge
 
 
-@pytest.fixture
-def iterate(monkeypatch):
-    monkeypatch.setattr(module, "_MOST_SOLVED_DIRECTLY", 50)
-    monkeypatch.setattr(module, "_LANDMARKS", 20)
+@pytest.mark.parametrize("is_symmetric", [True, False])
+def test_it_solves_what_is_not_semidefinite(rng, seed, is_symmetric):
+    K, b = rng.standard_normal((30, 30)), rng.standard_normal((30, 3)) * [1, 1e-9, 0]
+    K = K + K.T if is_symmetric else K
+    x = kernel_ridge(as_operand(K), b, 0.1, 1e-6, seed)
+    assert_allclose(x, np.linalg.solve(K + 0.1 * np.eye(30), b))
 
 
-@pytest.mark.usefixtures("iterate")
-@pytest.mark.parametrize(("n", "is_semidefinite"), [(50, True), (120, True), (120, False)])
-def test_it_solves_the_system(rng, seed, n, is_semidefinite):
-    X, b = rng.standard_normal((n, 2)), rng.standard_normal((n, 3)) * [1, 1e-9, 0]
-    x = module.kernel_ridge(Kernel("rbf", 1.0), X, b, 0.1, seed, is_semidefinite=is_semidefinite)
-    expected = np.linalg.solve(np.exp(-cdist(X, X, "sqeuclidean")) + 0.1 * np.eye(n), b)
-    assert_allclose(x * [1, 1e9, 1], expected * [1, 1e9, 1], atol=1e-6)
-
-
-@pytest.mark.usefixtures("iterate")
-def test_too_few_steps_are_reported(rng, seed, monkeypatch):
-    monkeypatch.setattr(module, "_MOST_STEPS", 2)
-    X = rng.standard_normal((120, 2))
-    with pytest.warns(sl.ConvergenceWarning, match="alpha=0.1"):
-        module.kernel_ridge(Kernel("rbf", 1.0), X, X, 0.1, seed, is_semidefinite=True)
+def test_a_singular_kernel_gets_least_squares_and_a_warning(rng, seed):
+    X, b = rng.standard_normal((30, 2)), rng.standard_normal((30, 1))
+    with pytest.warns(sl.ConvergenceWarning, match="alpha=0"):
+        x = kernel_ridge(as_operand(X @ X.T), b, 0.0, 1e-6, seed)
+    assert_allclose(x, np.linalg.lstsq(X @ X.T, b)[0])

@@ -215,7 +215,7 @@ def test_a_shift_that_the_approximation_error_swallows_is_flagged(rng, seed, dty
         return np.linalg.norm(result.solve(y, shift=shift) - exact) / np.linalg.norm(exact)
 
     result = sl.nystrom(K, 75, rng=seed, **options)
-    with pytest.warns(sl.ConvergenceWarning, match="larger size"):
+    with pytest.warns(sl.ConvergenceWarning, match=r"sketchlin\.solve.*larger size"):
         assert error(result, 0.0025) > 1
     assert error(result, 10 * result.trace_error * 300) < 0.1
     assert error(sl.nystrom(K, 300, rng=seed), 0.0025) < 1e-2

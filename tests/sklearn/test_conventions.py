@@ -92,13 +92,13 @@ def test_gives_and_checks_data_frames(kind, blobs, seed):
 def test_refuses_masked_missing_and_text_entries(kind):
     frame = pd.DataFrame(np.eye(9)).add_prefix("x")
     with pytest.raises(ValueError, match="masked"):
-        kind().fit(np.ma.masked_equal(np.eye(9), 1))
+        kind().fit(np.ma.masked_equal(np.eye(9), 1), np.ones(9))
     with pytest.raises(ValueError, match="masked"):
-        kind().fit(list(np.ma.masked_equal(np.eye(9), 1)))
+        kind().fit(list(np.ma.masked_equal(np.eye(9), 1)), np.ones(9))
     with pytest.raises(ValueError, match=r"'x3'.*missing"):
-        kind().fit(frame.assign(x3=pd.array([None, *range(8)], "Int64")))
+        kind().fit(frame.assign(x3=pd.array([None, *range(8)], "Int64")), np.ones(9))
     with pytest.raises(TypeError, match=r"'x3'.*not numeric"):
-        kind().fit(frame.assign(x3="text"))
+        kind().fit(frame.assign(x3="text"), np.ones(9))
 
 
 @pytest.mark.parametrize("kind", TRANSFORMERS)

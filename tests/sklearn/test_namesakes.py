@@ -7,13 +7,28 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn import cluster, decomposition, kernel_approximation, manifold, random_projection
+from sklearn import (
+    cluster,
+    decomposition,
+    kernel_approximation,
+    kernel_ridge,
+    manifold,
+    random_projection,
+)
 from sklearn.utils import extmath
 
 import sketchlin as sl
 from sketchlin import sklearn as ours
 
-HOMES = cluster, decomposition, kernel_approximation, manifold, random_projection, extmath
+HOMES = (
+    cluster,
+    decomposition,
+    kernel_approximation,
+    kernel_ridge,
+    manifold,
+    random_projection,
+    extmath,
+)
 NAMESAKES = {
     name: vars(home)[name] for home in HOMES for name in ours.__all__ if name in vars(home)
 }

@@ -86,6 +86,8 @@ FIRST_RELEASE = {
 EXAMPLES = FIRST_RELEASE | {
     "lstsq": lambda: sl.lstsq(FIRST[:, :4], FIRST[:, 4]),
     "lstsq_columns": lambda: sl.lstsq(FIRST.T, REST.T[:, :2] * 1j, ridge=0.5),
+    "solve": lambda: sl.solve(GRAM, FIRST[:, 0], shift=0.5),
+    "solve_columns": lambda: sl.solve(GRAM, FIRST[:, :2] * 1j, shift=0.5),
     "trace": lambda: sl.trace(GRAM, function=np.log1p, rng=0),
     "trace_complex": lambda: sl.trace(GRAM * (1 + 2j)),
     "interpolative": lambda: sl.interpolative(frame(), 2, rng=0),

@@ -201,7 +201,7 @@ class NystromResult(Result):
         return x[:, 0] if is_vector else x
 
     def _inverse_times(self, B: Rows, shift: float) -> Rows:
-        """(FFᴴ + shift I)⁺ B, however far FFᴴ is from K: all that a preconditioner needs."""
+        """(FFᴴ + shift I)⁺ B, however far FFᴴ is from K."""
         U, found = self._double_eigenvectors, self._double_eigenvalues
         values = np.zeros((U.shape[1], 1))
         values[: len(found), 0] = found
@@ -222,9 +222,9 @@ class NystromResult(Result):
         if 0 < shift < (left_out := share * self._mean_diagonal * self._order):
             warn_not_converged(
                 f"The approximation leaves out a trace of {left_out:.3g}, more than "
-                f"shift={shift:g}, so x may be far from the solution for K itself. Call nystrom "
-                f"with a larger size and no rank (size={self._order} leaves only rounding), pass a "
-                "larger shift, or call scipy.linalg.solve on the whole of K + shift·I."
+                f"shift={shift:g}, so x may be far from the solution for K itself. Call "
+                f"sketchlin.solve(K, b, shift={shift:g}) for that, or nystrom with a larger size "
+                f"and no rank (size={self._order} leaves only rounding)."
             )
 
     def _warn_if_too_coarse(self, x: Rows, B: Rows, shift: float, dtype: DType) -> None:

@@ -76,14 +76,18 @@ _LEAST_USEFUL = 2.0
 
 
 def nystrom_preconditioner(
-    K: Operand, shift: float | Array, generator: np.random.Generator, size: int | None = None
+    K: Operand,
+    shift: float | Array,
+    generator: np.random.Generator,
+    size: int | None = None,
+    landmarks: str = "rpcholesky",
 ) -> NystromPreconditioner | Violation:
     """Of any semidefinite K. The `shift` may be n×1, with a value for each row."""
     n, is_operator = K.shape[0], K.residence == "operator"
     sketch = try_nystrom(
         KernelMatrix._of(K.points, K.kernel) if isinstance(K, KernelOperand) else K,
         size or preconditioner_size(K),
-        landmarks="gaussian" if is_operator else "rpcholesky",
+        landmarks="gaussian" if is_operator else landmarks,
         rng=generator,
     )
     if isinstance(sketch, Violation):

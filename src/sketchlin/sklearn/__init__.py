@@ -9,6 +9,7 @@ from sketchlin.sklearn._clustering import SpectralClustering  # noqa: E402
 from sketchlin.sklearn._decomposition import PCA, TruncatedSVD  # noqa: E402
 from sketchlin.sklearn._graph.embedding import SpectralEmbedding  # noqa: E402
 from sketchlin.sklearn._kernel.pca import KernelPCA  # noqa: E402
+from sketchlin.sklearn._kernel.ridge import KernelRidge  # noqa: E402
 from sketchlin.sklearn._nystroem import Nystroem  # noqa: E402
 from sketchlin.sklearn._projection import RandomProjection  # noqa: E402
 from sketchlin.sklearn._solver import randomized_svd  # noqa: E402
@@ -23,6 +24,7 @@ __all__ = [
     "GaussianRandomProjection",
     "IncrementalPCA",
     "KernelPCA",
+    "KernelRidge",
     "Nystroem",
     "RandomProjection",
     "SparseRandomProjection",

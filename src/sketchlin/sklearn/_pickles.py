@@ -5,6 +5,7 @@ from typing import Any
 from sketchlin.kernels.pca import Spectrum
 from sketchlin.sklearn._kernel.choice import KernelChoice
 from sketchlin.sklearn._kernel.pca import KernelPCA
+from sketchlin.sklearn._kernel.ridge import KernelRidge
 from sketchlin.sklearn._nystroem import Nystroem
 from sketchlin.sklearn._streaming import IncrementalPCA, StreamingPCA, _Stream
 from sketchlin.storage import pickles, released
@@ -14,6 +15,7 @@ from sketchlin.storage.fields import Schema, pickled
 _FIELDS = {
     IncrementalPCA: "stream",
     KernelPCA: "choice spectrum",
+    KernelRidge: "choice",
     Nystroem: "approximation",
     StreamingPCA: "stream",
 }

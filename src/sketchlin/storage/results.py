@@ -10,6 +10,7 @@ from sketchlin._linalg.types import Array
 from sketchlin._operands.columns import Names
 from sketchlin._runtime.checks import check_choice
 from sketchlin.equations.least_squares.result import LstsqResult
+from sketchlin.equations.systems.driver import SolveResult
 from sketchlin.kernels.functions import KERNEL_NAMES, Kernel
 from sketchlin.kernels.nystrom import Nystrom
 from sketchlin.kernels.nystrom_features import FeatureMap
@@ -258,15 +259,15 @@ _EMBEDDING = Schema(
 )
 
 
-def _export_lstsq(result: LstsqResult) -> dict[str, Any]:
+def _export_solution(result: LstsqResult | SolveResult) -> dict[str, Any]:
     x, residual = result.x, np.atleast_1d(result.residual)
     return {"x": x.reshape(len(x), -1), "residual": residual, "is_vector": x.ndim == 1}
 
 
-def _build_lstsq(x: Array, residual: Array, is_vector: bool, **report: Any) -> LstsqResult:
+def _build_solution(cls: Any, x: Array, residual: Array, is_vector: bool, **report: Any) -> Any:
     if is_vector:
-        return LstsqResult(x.reshape(len(x)), residual.item(), **report)
-    return LstsqResult(x, residual, **report)
+        return cls(x.reshape(len(x)), residual.item(), **report)
+    return cls(x, residual, **report)
 
 
 _LSTSQ = Schema(
@@ -281,11 +282,25 @@ _LSTSQ = Schema(
         "method": TEXT,
         "passes": COUNT,
     },
-    _build_lstsq,
-    _export_lstsq,
+    functools.partial(_build_solution, LstsqResult),
+    _export_solution,
+)
+_SOLVE = Schema(
+    "SolveResult",
+    SolveResult,
+    {
+        "x": Dense("n m"),
+        "residual": Dense("m", REAL),
+        "is_vector": FLAG,
+        "converged": FLAG,
+        "method": TEXT,
+        "passes": COUNT,
+    },
+    functools.partial(_build_solution, SolveResult),
+    _export_solution,
 )
 
-RESULTS = _SVD, _STACKED_SVD, _PCA, _ROBUST, _EIGH, _NYSTROM, _EMBEDDING, _LSTSQ
+RESULTS = _SVD, _STACKED_SVD, _PCA, _ROBUST, _EIGH, _NYSTROM, _EMBEDDING, _LSTSQ, _SOLVE
 
 
 def _wrapper(cls: type, result: Schema, **options: Field) -> Schema:

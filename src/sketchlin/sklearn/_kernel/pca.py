@@ -9,10 +9,11 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from sketchlin._linalg.small import largest_entry_signs
-from sketchlin._linalg.types import Array, Matrix
+from sketchlin._linalg.types import Array, Matrix, epsilon
 from sketchlin._operands import Operand, as_operand, forms
 from sketchlin._runtime.checks import check_choice, check_flag, check_integer, check_real
 from sketchlin.equations.kernel_ridge import kernel_ridge
+from sketchlin.kernels.kernel_matrix import KernelOperand
 from sketchlin.kernels.pca import Spectrum, kernel_spectrum, linear_spectrum
 from sketchlin.kernels.products import cross_times
 from sketchlin.lowrank.pca import pca
@@ -209,15 +210,11 @@ class KernelPCA(Transformer):
             raise ValueError("fit_inverse_transform=True, but X has no variance; leave it out.")
         samples.check_output_fits(8 * samples.shape[1], "f8", "leave out fit_inverse_transform")
         self.X_transformed_fit_ = scores = self._training_scores()
-        seed = as_seed(self.random_state)
-        self.dual_coef_ = kernel_ridge(
-            self._choice.kernel,
-            scores,
-            forms.dense(samples),
-            self.alpha,
-            seed,
-            is_semidefinite=self._choice.is_semidefinite,
-        )
+        K = KernelOperand(as_operand(scores.astype(np.float64)), self._choice.kernel)
+        # That is 7e-5 for single precision, and 4e-10 for double.
+        tol, seed = epsilon(samples.dtype) ** 0.6, as_seed(self.random_state)
+        weights = kernel_ridge(K, forms.dense(samples), self.alpha, tol, seed)
+        self.dual_coef_ = weights.astype(samples.dtype)
 
     def _training_scores(self) -> Array:
         scores: Array = self.eigenvectors_ * np.sqrt(self.eigenvalues_)

@@ -1,0 +1,1 @@
+"""Hermitian positive definite systems, (K + shift·I)x = b."""

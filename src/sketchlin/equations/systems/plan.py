@@ -1,0 +1,154 @@
+"""The attempts of `solve`, and when each gives way to the next.
+
+How many steps CG needs is not known beforehand. So it goes on until its steps have cost as much as
+setting up the next attempt would, which at worst doubles the time of the better one.
+Costs are in the nominal seconds of `_plan/costs.py`.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from sketchlin._linalg.types import DType, epsilon, is_single, single_dtype
+from sketchlin._runtime.memory import can_spare, has_room_for
+from sketchlin.equations.systems.system import System
+from sketchlin.kernels.preconditioner import preconditioner_size
+
+_FLOP, _BYTE, _CALLS = 1 / 70e9, 1 / 25e9, 4e-5
+
+
+@dataclass(frozen=True)
+class Attempt:
+    method: Literal["cholesky", "cg", "nystrom"]
+    #: Of the factor, or of the products.
+    dtype: DType
+    #: The columns of the Nyström approximation.
+    size: int = 0
+    #: Pivoting finds small clusters, but takes several times as long.
+    landmarks: Literal["uniform", "rpcholesky"] = "rpcholesky"
+    #: Whether a kernel's tiles are kept from one product to the next.
+    hold: bool = False
+    #: The share of the diagonal that is added, so that a singular matrix can be factored.
+    jitter: float = 0.0
+    #: The CG attempt that this one gives way to. Without one, it gives way to Cholesky.
+    successor: "Attempt | None" = None
+
+
+# About the fewest steps that a preconditioned iteration takes.
+_FEW_STEPS = 25
+# Below these sizes, factoring takes less time than deciding whether to.
+_SMALL_ORDER, _FEW_NONZEROS = 100, 5000
+
+
+def plan(A: System, count: int) -> list[Attempt]:
+    """For `count` right-hand sides."""
+    exact = Attempt("cholesky", A.dtype)
+    direct = [exact, replace(exact, jitter=A.noise)]
+    if A.sparse is not None:
+        return direct if A.sparse.nnz <= _FEW_NONZEROS else [Attempt("cg", A.dtype), *direct]
+    if is_single(A.K.dtype):
+        direct.insert(0, replace(exact, dtype=A.K.dtype))
+    iterations = _iterations(A)
+    first = iterations[0]
+    least = _setup_seconds(A, first) + _FEW_STEPS * _step_seconds(A, first, count)
+    is_direct = A.n <= _SMALL_ORDER or factoring_seconds(A, count) < least
+    return direct if is_direct else [*iterations, *direct]
+
+
+# A product with a kernel that is not held costs many times more, so it repays more columns.
+_LARGER_IF_EVALUATED = 2
+# The second preconditioner is this many times as large as the first.
+_GROWTH = 3
+_MOST_HELD_BYTES = 2**30
+
+
+def _iterations(A: System) -> list[Attempt]:
+    def attempt(dtype: DType, times: float) -> Attempt:
+        held = A.n**2 / 2 * dtype.itemsize
+        hold = A.kernel is not None and held <= _MOST_HELD_BYTES and can_spare(held)
+        if not A.has_low_rank_part:
+            return Attempt("cg", dtype, hold=hold)
+        times *= _LARGER_IF_EVALUATED if A.kernel is not None and not hold else 1
+        return Attempt("nystrom", dtype, preconditioner_size(A.K, times), hold=hold)
+
+    if A.K.residence == "operator":  # Each column of the approximation costs a product.
+        first, last = Attempt("cg", A.dtype), attempt(A.dtype, 1)
+    else:
+        single = single_dtype(A.dtype)
+        may_be_single = A.kernel is not None or is_single(A.K.dtype)
+        dtype = single if may_be_single and attainable(A, single) < _LEAST_GAIN else A.dtype
+        first, last = attempt(dtype, 1), attempt(dtype, _GROWTH)
+    attempts = [last]
+    if first.method != last.method or first.size:
+        attempts.insert(0, replace(first, landmarks="uniform", successor=last))
+    return [*attempts, attempt(A.dtype, _GROWTH)] if is_single(last.dtype) else attempts
+
+
+# Single precision serves if each refinement should cut the residual to this share.
+_LEAST_GAIN = 0.1
+
+
+def attainable(A: System, dtype: DType) -> float:
+    """The share of a residual that products in `dtype` leave: their error over the least value."""
+    if not is_single(dtype):
+        return 0.0
+    least = float(np.min(A.shift / A.diagonal))
+    return epsilon(dtype) * math.sqrt(A.n) / least if least else math.inf
+
+
+# In exact arithmetic n steps would do. This is SciPy's allowance for rounding.
+_STEPS_PER_ROW = 10
+# With a preconditioner, each step is expensive, and beyond these a larger shift is the remedy.
+_MOST_PRECONDITIONED_STEPS = 1000
+
+
+def most_steps(A: System, attempt: Attempt, count: int) -> float:
+    """For a sparse matrix, this costs as much as some steps do."""
+    rival = attempt.successor
+    seconds = _setup_seconds(A, rival) if rival else factoring_seconds(A, count)
+    steps = seconds / _step_seconds(A, attempt, count)
+    if A.kernel is not None and math.isinf(steps):
+        return _MOST_PRECONDITIONED_STEPS
+    return min(steps, _STEPS_PER_ROW * A.n)
+
+
+# Beyond this order, a matrix that is not in memory as an array is taken to be so for a reason.
+_MOST_DENSIFIED = 2**14
+
+
+def factoring_seconds(A: System, count: int) -> float:
+    """With the solves; infinite if there is no room."""
+    if A.sparse is not None:
+        cost = A.sparse_factoring
+        return cost.seconds + count * cost.solve_seconds if has_room_for(cost.bytes) else math.inf
+    size = A.n**2 * A.dtype.itemsize
+    is_array = A.K.residence == "memory" or A.kernel is not None
+    if not has_room_for(3 * size) or (A.n > _MOST_DENSIFIED and not is_array):
+        return math.inf
+    flops = A.n**2 * (A.n / 3 + 4 * count) * (A.dtype.itemsize / 8) ** 2
+    return _FLOP * flops + 8 * _BYTE * size + _columns_seconds(A, A.n)
+
+
+def _setup_seconds(A: System, attempt: Attempt) -> float:
+    m, passes = attempt.size, 1 if attempt.landmarks == "uniform" else 3
+    return _FLOP * m * m * (5 * passes * A.n + 20 * m) + _columns_seconds(A, m)
+
+
+def _columns_seconds(A: System, count: int) -> float:
+    """Evaluating so many columns of K."""
+    if A.K.residence == "operator":
+        return count * _step_seconds(A, Attempt("cg", A.dtype), 1)
+    return A.n * count * (1.5e-9 + 2 * _FLOP * A.kernel.points.row_entries if A.kernel else 0)
+
+
+def _step_seconds(A: System, attempt: Attempt, count: int) -> float:
+    vectors = _CALLS + 1e-8 * A.n * count + A.n * attempt.size * (16 * _BYTE + 4 * _FLOP * count)
+    if A.K.residence == "operator":  # Nothing is known of its products, so they count as cheap.
+        return 2 * vectors
+    if A.K.is_sparse:
+        return vectors + 1.5e-9 * A.K.stored_entries * count
+    product = A.n**2 * attempt.dtype.itemsize * (_BYTE + _FLOP * count / 4)
+    evaluation = 0 if attempt.hold else _columns_seconds(A, A.n) / 2
+    return vectors + product + evaluation
