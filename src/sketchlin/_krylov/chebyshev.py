@@ -93,7 +93,7 @@ def leading_filter(
     product: HermitianProduct, count: int, generator: np.random.Generator
 ) -> Chebyshev:
     """A filter with the first `count` values above its cut."""
-    nodes, weights = _Density(product, generator).after(_STEPS)
+    nodes, weights = Density(product, generator).after(_STEPS)
     far = nodes[-1] - (0.02 * (nodes[0] - nodes[-1]) or abs(nodes[0]) or 1)
     cut = _cut(nodes, weights, count)
     # Lanczos itself removes a few far values in as many steps; a filter would have to span them.
@@ -107,7 +107,7 @@ def magnitude_filter(
     product: HermitianProduct, count: int, generator: np.random.Generator
 ) -> Chebyshev:
     """An even filter if both ends compete; none if the values are of one sign, or fall fast."""
-    density = _Density(product, generator)
+    density = Density(product, generator)
     nodes, _ = density.after(4)
     if nodes[0] * nodes[-1] >= 0:
         return Chebyshev()
@@ -128,7 +128,7 @@ def _cut(nodes: Array, weights: Array, count: int) -> float:
     return float(nodes[place]) if place < len(nodes) else -math.inf
 
 
-class _Density:
+class Density:
     """Gauss quadrature of the spectrum, from Lanczos on one random vector."""
 
     def __init__(self, product: HermitianProduct, generator: np.random.Generator) -> None:

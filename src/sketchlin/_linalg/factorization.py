@@ -35,7 +35,7 @@ class FactoringCost:
 
 @dataclass(frozen=True)
 class Cholesky:
-    """A positive definite matrix as L D Lᴴ, in some order of its rows."""
+    """A matrix as L D Lᴴ, in some order of its rows."""
 
     solve: Solve
     #: The diagonal of D.
@@ -71,16 +71,29 @@ def factoring_cost(M: Any) -> FactoringCost:
 
 def cholesky(M: Any) -> Cholesky | None:
     """Of a finite array or sparse matrix, in its own dtype; None unless it is positive definite."""
+    if not (M.diagonal().real > 0).all():
+        return None
     try:
         if not scipy.sparse.issparse(M):
             factor = scipy.linalg.cho_factor(M, lower=True, check_finite=False)
             solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
             return Cholesky(solve, factor[0].diagonal().real ** 2)
         M = scipy.sparse.csr_array(M)
-        width = _bandwidth(M)
-        return _band_cholesky(M, width) if width <= _NARROW_BAND else _sparse_cholesky(M)
+        if (width := _bandwidth(M)) <= _NARROW_BAND:
+            return _band_cholesky(M, width)
     except np.linalg.LinAlgError:
         return None
+    factor = unpivoted_ldl(M)
+    return factor if factor and (factor.pivots > 0).all() else None
+
+
+def unpivoted_ldl(M: Any) -> Cholesky | None:
+    """By LU with all pivots on the diagonal, or None. They have the signs of M's eigenvalues."""
+    symmetric = {"SymmetricMode": True}
+    factor = _superlu(M, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=symmetric)
+    if factor is None or (factor.perm_r != factor.perm_c).any():
+        return None
+    return Cholesky(factor.solve, factor.U.diagonal().real)
 
 
 def pivoted_solver(M: Any) -> Solve | None:
@@ -113,24 +126,18 @@ def _fronts(M: Any) -> Array:
     return fronts
 
 
-def _band_cholesky(M: Any, width: int) -> Cholesky:
+def _band_cholesky(M: Any, width: int) -> Cholesky | None:
     n = M.shape[0]
-    band = np.zeros((max(width, 0) + 1, n), M.dtype, order="F")
+    band = np.zeros((width + 1, n), M.dtype, order="F")
     for offset, diagonal in enumerate(band):
         diagonal[: n - offset] = M.diagonal(-offset)
+    if width == 1 and M.dtype.kind != "c":  # Its own routines are several times faster.
+        pttrf, pttrs = scipy.linalg.get_lapack_funcs(("pttrf", "pttrs"), (band,))
+        d, e, fails_at = pttrf(band[0], band[1, :-1])
+        return None if fails_at else Cholesky(lambda b: pttrs(d, e, b)[0], d)
     L = scipy.linalg.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
     solve = functools.partial(scipy.linalg.cho_solve_banded, (L, True), check_finite=False)
     return Cholesky(solve, L[0].real ** 2)
-
-
-def _sparse_cholesky(M: Any) -> Cholesky | None:
-    """LU with pivots on the diagonal is L D Lᴴ, and D has the signs of M's eigenvalues."""
-    symmetric = {"SymmetricMode": True}
-    factor = _superlu(M, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=symmetric)
-    if factor is None or (factor.perm_r != factor.perm_c).any():
-        return None
-    pivots = factor.U.diagonal().real
-    return Cholesky(factor.solve, pivots) if (pivots > 0).all() else None
 
 
 def _superlu(M: Any, **settings: Any) -> Any:

@@ -35,6 +35,7 @@ class Skew:
     size: float
     n: int
     remedy: str
+    name: str = "M"
 
     @classmethod
     def of(cls, matrix: Array, size: float, remedy: str) -> "Skew":
@@ -53,8 +54,10 @@ class Skew:
         """
         is_loud = self.noise > _WELL_UNDER * tol * largest
         if self.noise and (is_loud or self.norm > math.sqrt(tol) * least):
+            M = self.name
             raise ValueError(
-                f"M is not symmetric or Hermitian; pass (M + M.conj().T) / 2, or {self.remedy}."
+                f"{M} is not symmetric or Hermitian; pass ({M} + {M}.conj().T) / 2, or "
+                f"{self.remedy}."
             )
 
 
@@ -70,12 +73,14 @@ def symmetrized(matrix: Array, size: float, remedy: str, tol: float = 0.0) -> Ar
     return hermitian_part(matrix)
 
 
-def check_random_product(Vh: Array, image: Array, remedy: str, tol: float = 0.0) -> Skew:
+def check_random_product(
+    Vh: Array, image: Array, remedy: str, tol: float = 0.0, name: str = "M"
+) -> Skew:
     """The same test of ``Vh @ M @ V``, whose entries are about ‖M‖_F / n for random unit rows."""
     rows, images = (each.astype(double_dtype(each.dtype), copy=False) for each in (Vh, image))
     k, n = Vh.shape
     size = float(np.linalg.norm(images)) * math.sqrt(n / k)
-    skew = replace(Skew.of(inner_products(images, rows) * (n / k), size, remedy), n=n)
+    skew = replace(Skew.of(inner_products(images, rows) * (n / k), size, remedy), n=n, name=name)
     skew.check(tol, size, size)
     return skew
 

@@ -11,8 +11,9 @@ from dataclasses import replace
 from sketchlin._krylov.eigensolver import LEAST_BLOCK
 from sketchlin._krylov.lanczos import basis_limit
 from sketchlin._linalg import blocks, fused
+from sketchlin._linalg.factorization import FactoringCost
 from sketchlin._linalg.thin import THIN
-from sketchlin._linalg.types import DType
+from sketchlin._linalg.types import DType, double_dtype
 from sketchlin._plan.problem import Problem
 
 _FLOP = 1 / 70e9  # In double precision; single precision halves it.
@@ -153,6 +154,31 @@ def whole_eigh(problem: Problem, dtype: DType) -> float:
         return math.inf
     reading = _product(problem, n, dtype) if problem.residence == "operator" else _fetch(problem)
     return reading + eigh(replace(problem, rank=n), dtype)
+
+
+def dense_factoring(problem: Problem) -> FactoringCost | None:
+    """Cholesky on the whole matrix, where LAPACK's eigensolver could have it too."""
+    n, dtype = problem.shape[0], double_dtype(problem.dtype)
+    if math.isinf(whole_eigh(problem, dtype)):
+        return None
+    reading = _product(problem, n, dtype) if problem.residence == "operator" else _fetch(problem)
+    seconds = reading + (_FLOP * n**3 / 3 + 10 * _ENTRY * n * n) * _scale(dtype)
+    return FactoringCost(seconds, _ENTRY * n * n / 4 * _scale(dtype), 4 * n * n * dtype.itemsize)
+
+
+def shift_invert(problem: Problem) -> float:
+    """Factoring, and Lanczos. The end of a matrix that is not stiff takes some trial shifts."""
+    if (factoring := problem.factoring) is None:
+        return math.inf
+    solves = (4 * problem.rank + 32) * factoring.solve_seconds
+    run = lanczos(replace(problem, tol=max(problem.tol, 1e-6)), double_dtype(problem.dtype))
+    return (factoring.seconds + solves) * (1 if problem.is_stiff else 5) + run
+
+
+def stiff_iteration(problem: Problem) -> float:
+    """The least that a stiff matrix takes without a factor: some hundreds of products."""
+    products = 500 * (30 if problem.has_solves else 1)
+    return products * _product(problem, block(problem), double_dtype(problem.dtype))
 
 
 def finish(problem: Problem, dtype: DType) -> float:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from sketchlin._linalg import fused
+from sketchlin._linalg.factorization import FactoringCost
 from sketchlin._linalg.types import DType
 from sketchlin._operands import Operand
 from sketchlin._operands.row_source import Residence
@@ -28,6 +29,12 @@ class Problem:
     is_array: bool = False
     #: Whether it is in memory, but not as an array that keeps each row together.
     has_scattered_rows: bool = False
+    #: For `eigh`: what factoring the shifted matrix would cost, unless that is out of the question.
+    factoring: FactoringCost | None = None
+    #: Whether the wanted eigenvalues are tiny beside the others, or lie among them.
+    is_stiff: bool = False
+    #: Whether each step of an iteration takes a solve, as with `B` or `sigma`.
+    has_solves: bool = False
 
     @classmethod
     def of(cls, A: Operand, rule: RankRule, tol: float, with_left: bool) -> "Problem":
