@@ -51,7 +51,7 @@ class Moments:
     within_blocks: Array | None = None
     #: The rows from `merge_means`, whose Gram matrix is the scatter between the blocks.
     steps: list[Array] = field(default_factory=list)
-    #: The first few rows as they were read, so that a later look at them takes no pass.
+    #: The first few rows as they were read, so that a later look takes no pass over storage.
     head: Block | None = None
 
     def far_columns(self, scale: Array | None = None) -> Array | None:
@@ -122,7 +122,7 @@ def column_moments(
             needs_norms = with_norms or not isinstance(block, np.ndarray)
             norms = block_norms(block, mean, w) if needs_norms else None
             moments = Moments(total_weight(block.shape[0], w), mean, norms)
-            if not start and operand.residence != "memory":
+            if not start and operand.residence == "storage":
                 moments.head = block[: 1 + _HEAD_ENTRIES // operand.row_entries].copy()
             if cast is not None:
                 moments.within_blocks = _scatter(block, moments, roots(w), cast)
