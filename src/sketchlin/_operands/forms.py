@@ -6,6 +6,7 @@ An operator's rows each cost a product with its adjoint, so it is multiplied ins
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse
 
 from sketchlin._linalg import blocks
 from sketchlin._linalg.blocks import Block
@@ -15,6 +16,7 @@ from sketchlin._operands.block_sizes import gram_block_rows
 from sketchlin._operands.by_products import most_unit_vectors
 from sketchlin._operands.operand import Operand, as_factor
 from sketchlin._operands.row_source import BLOCK_ENTRIES, RowSource
+from sketchlin._runtime.memory import can_spare
 
 
 def loaded(A: RowSource) -> Block:
@@ -34,6 +36,19 @@ def dense(A: Operand) -> Array:
     if A.residence == "operator":
         return np.asarray(A.times(np.eye(A.shape[1], dtype=double_dtype(A.dtype))))
     return blocks.to_dense(loaded(A))
+
+
+def entries(A: Operand) -> Block | None:
+    """An operator's entries, from products with unit vectors; None once they outgrow the memory."""
+    d, step = A.shape[1], most_unit_vectors(A.shape)
+    parts, size = [], 0
+    for start in range(0, d, step):
+        units = np.eye(min(step, d - start), d, start, A.dtype)
+        parts.append(part := scipy.sparse.csc_array(A.times(units)))
+        if not can_spare(size := size + part.data.nbytes + part.indices.nbytes):
+            return None
+    whole = scipy.sparse.hstack(parts)
+    return whole.toarray() if size > whole.dtype.itemsize * A.shape[0] * d else whole
 
 
 def gram(A: Operand, dtype: DType) -> Array:

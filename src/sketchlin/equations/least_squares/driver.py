@@ -15,6 +15,7 @@ from sketchlin._linalg.types import (
     Seed,
     double_dtype,
     epsilon,
+    is_single,
     real_dtype,
 )
 from sketchlin._operands import Operand, as_operand, forms
@@ -28,6 +29,7 @@ from sketchlin._plan.problem import Problem
 from sketchlin._runtime.checks import check_fits_in_memory, check_real, warn_not_converged
 from sketchlin._runtime.progress import show_progress
 from sketchlin.equations.least_squares.attempts import Solution, make
+from sketchlin.equations.least_squares.equations import lengths
 from sketchlin.equations.least_squares.plan import plan
 from sketchlin.equations.least_squares.problem import LeastSquaresProblem
 from sketchlin.equations.least_squares.result import LstsqResult
@@ -94,10 +96,8 @@ def lstsq(
     tall = (operand.adjoint() or adjoint_by_products(operand)) if is_wide else operand
     column_eps = np.full(operand.shape[1], entry_eps(operand.dtype, operand.column_eps))
     problem = LeastSquaresProblem(tall, ridge, B, is_wide, column_eps, dtype, tol, generator)
-    outline = Problem.of(tall, RankRule(tall.shape[1]), max(tol, epsilon(dtype)), with_left=False)
-    attempts = plan(replace(outline, dtype=problem.dtype), B.shape[1])
-    with show_progress(progress, "lstsq", outline.tol):
-        solution = first_accepted(attempts, make, problem)
+    with show_progress(progress, "lstsq", max(tol, epsilon(dtype))):
+        solution = _solve(problem)
 
     x, residual = _in_input_units(solution, b_scale, dtype, right.shape[1])
     if not solution.converged:
@@ -110,6 +110,22 @@ def lstsq(
     if is_vector:
         return LstsqResult(x[:, 0], float(residual[0]), *report)
     return LstsqResult(x, residual, *report)
+
+
+def _solve(T: LeastSquaresProblem) -> Solution:
+    d, tol = T.tall.shape[1], max(T.tol, epsilon(T.x_dtype))
+    outline = replace(Problem.of(T.tall, RankRule(d), tol, with_left=False), dtype=T.dtype)
+    solution = first_accepted(plan(outline, T.B.shape[1]), make, T)
+    if not is_single(T.tall.finest_dtype):
+        return solution
+    # Single-precision products cannot tell a small direction from a null one, and may cancel. The
+    # entries allow double precision.
+    fit, half_the_digits = solution.fit, epsilon(T.tall.dtype) ** 0.5 * lengths(T.B)
+    if np.all(fit.is_sound & (fit.rank == d) & (fit.rounding <= half_the_digits)):
+        return solution
+    if (entries := forms.entries(T.tall)) is None:
+        return solution._replace(fit=fit._replace(is_sound=np.zeros_like(fit.is_sound)))
+    return _solve(replace(T, tall=as_operand(entries)))
 
 
 def _check_shapes(A: Operand, b: Operand, is_vector: bool) -> None:
