@@ -35,8 +35,23 @@ def test_an_even_filter_cuts_below_the_wanted_magnitudes(rng, low):
     assert sizes[4000] < polynomial.radius < sizes[15]
 
 
-def test_a_definite_matrix_is_soon_found_to_need_no_even_filter(rng):
-    values, products = rng.uniform(0, 1, 2000), []
+@pytest.mark.parametrize("sign", [1, -1])
+def test_crowded_values_of_one_sign_get_a_filter(rng, sign):
+    sizes = np.sort(rng.uniform(0, 1, 20_000))[::-1]
+    product = HermitianProduct(lambda Vh: Vh * sign * sizes, len(sizes), sizes.dtype)
+    polynomial = magnitude_filter(product, 16, rng)
+    assert polynomial.degree > 1 and polynomial.is_even == (sign < 0)
+    assert sizes[4000] < polynomial.interval[1] < sizes[15]
+
+
+def test_one_negative_value_that_competes_makes_the_filter_even(rng):
+    values = np.append(rng.uniform(0, 1, 20_000), -0.99)
+    product = HermitianProduct(lambda Vh: Vh * values, len(values), values.dtype)
+    assert magnitude_filter(product, 16, rng).is_even
+
+
+def test_falling_values_of_one_sign_are_soon_found_to_need_no_filter(rng):
+    values, products = 1 / np.arange(1.0, 2001), []
 
     def apply(Vh):
         products.append(len(Vh))

@@ -21,8 +21,8 @@ from sketchlin._linalg.types import Array
 _GROWTH = 4.5
 # The nearer the cut, the higher the degree; past this one it saves nothing that matters.
 _MOST_DEGREE = 64
-# The steps of the quadrature that places a cut.
-_STEPS = 24
+# The steps of the quadrature that places a cut, and those that show a definite spectrum's fall.
+_STEPS, _FIRST_STEPS = 24, 4
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,10 @@ def leading_filter(
     product: HermitianProduct, count: int, generator: np.random.Generator
 ) -> Chebyshev:
     """A filter with the first `count` values above its cut."""
-    nodes, weights = Density(product, generator).after(_STEPS)
+    return _one_sided(*Density(product, generator).after(_STEPS), count)
+
+
+def _one_sided(nodes: Array, weights: Array, count: int) -> Chebyshev:
     far = nodes[-1] - (0.02 * (nodes[0] - nodes[-1]) or abs(nodes[0]) or 1)
     cut = _cut(nodes, weights, count)
     # Lanczos itself removes a few far values in as many steps; a filter would have to span them.
@@ -106,16 +109,18 @@ def leading_filter(
 def magnitude_filter(
     product: HermitianProduct, count: int, generator: np.random.Generator
 ) -> Chebyshev:
-    """An even filter if both ends compete; none if the values are of one sign, or fall fast."""
+    """None if the magnitudes fall fast; else an even filter, unless no value is negative."""
     density = Density(product, generator)
-    nodes, _ = density.after(4)
-    if nodes[0] * nodes[-1] >= 0:
-        return Chebyshev()
-    nodes, weights = density.after(_STEPS)
-    cut = max(_cut(nodes, weights, count), _cut(-nodes[::-1], weights[::-1], count))
-    leading = float(np.abs(nodes).max())
-    if cut * math.cosh(_GROWTH / 2) <= leading:
-        return Chebyshev()
+    for steps in _FIRST_STEPS, _STEPS:
+        nodes, weights = density.after(steps)
+        cut = max(_cut(nodes, weights, count), _cut(-nodes[::-1], weights[::-1], count))
+        leading = float(np.abs(nodes).max())
+        is_final = steps == _STEPS or nodes[0] * nodes[-1] >= 0
+        if is_final and cut * math.cosh(_GROWTH / 2) <= leading:
+            return Chebyshev()
+    # A value under −cut would have grown over 10⁸ times against the rest, and so have shown.
+    if nodes[-1] >= 0:
+        return _one_sided(nodes, weights, count)
     angle = max(math.acosh(leading / cut), _GROWTH / _MOST_DEGREE)
     return Chebyshev(2 * int(_GROWTH / angle / 2), 0.0, leading / math.cosh(angle))
 
