@@ -146,9 +146,9 @@ def test_a_row_sample_is_drawn_only_with_room(leave_little, monkeypatch, rng):
 
 def test_a_trace_probes_where_lapack_has_no_room(leave_little):
     M = np.diag(np.linspace(1, 2, 150)) + 1e-3
-    assert sl.trace(M, function=np.log, tol=0.1, rng=0).standard_error == 0
+    assert sl.trace(M, function=np.log2, tol=0.1, rng=0).standard_error == 0
     leave_little(4 * M.nbytes - 1)
-    assert sl.trace(M, function=np.log, tol=0.1, rng=0).standard_error > 0
+    assert sl.trace(M, function=np.log2, tol=0.1, rng=0).standard_error > 0
 
 
 @pytest.fixture(scope="module")

@@ -36,6 +36,7 @@ from sketchlin.storage import released as _released
 from sketchlin.traces.density import spectral_density
 from sketchlin.traces.density_result import SpectralDensityResult
 from sketchlin.traces.driver import diagonal, trace
+from sketchlin.traces.logdet import logdet
 from sketchlin.traces.result import DiagonalResult, TraceResult
 
 __all__ = [
@@ -73,6 +74,7 @@ __all__ = [
     "jl_dimension",
     "leverage_scores",
     "load",
+    "logdet",
     "lstsq",
     "nystrom",
     "pca",

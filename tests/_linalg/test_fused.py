@@ -134,8 +134,8 @@ def test_both_paths_give_the_same_values(rng, calls, monkeypatch, job, dtype, in
 
 def test_a_trace_uses_the_kernels(calls):
     M = scipy.sparse.kron(scipy.sparse.eye_array(2000), np.eye(10) + 1, format="csr")
-    exact = 2000 * np.log(11)
-    assert sl.trace(M, function=np.log, rng=0).value == pytest.approx(exact, rel=1e-2)
+    exact = 2000 * np.log2(11)
+    assert sl.trace(M, function=np.log2, rng=0).value == pytest.approx(exact, rel=1e-2)
     assert calls
 
 

@@ -28,7 +28,7 @@ CASES = {
     "flat": lambda: of_spectrum(1 + PLACES / 100, None, 0.01),
     "steep": lambda: of_spectrum(PLACES**-2, None, 0.01),
     "one spike": spiked,
-    "log": lambda: of_spectrum(1 + PLACES / 100, np.log, 0.001),
+    "log": lambda: of_spectrum(1 + PLACES / 100, np.log2, 0.001),
 }
 
 

@@ -38,8 +38,8 @@ def test_a_small_matrix_is_exact(n, dtype, f, container):
 
 
 HARD = {
-    "log": (np.geomspace(1e-3, 1, N), np.log),
-    "scalar log": (EVEN, math.log),
+    "log": (np.geomspace(1e-3, 1, N), np.log2),
+    "scalar log": (EVEN, math.log2),
     "inverse": (EVEN, np.reciprocal),
     "inverse with a hidden eigenvalue": (np.r_[1e-5, 0.1 + EVEN[1:]], np.reciprocal),
     "inverse with one in a gap": (np.r_[1e-5, -1 - EVEN[::3], 1 + EVEN[1401:]], np.reciprocal),
@@ -134,7 +134,7 @@ def test_the_identity_has_no_log_determinant():
         assert result.converged and abs(result.value) < N * RESOLUTION
 
 
-@pytest.mark.parametrize("f", [np.log, np.sqrt])
+@pytest.mark.parametrize("f", [np.log, np.log2, np.sqrt])
 def test_a_covariance_of_unlike_units_in_single_precision(f, rng):
     M = np.cov(rng.standard_normal((4, 50)) * [[1e3], [1], [0.1], [0.03]]).astype("f4")
     exact = f(np.linalg.eigvalsh(M.astype("f8"))).sum()
@@ -152,7 +152,7 @@ def test_containers_that_are_not_in_memory(tmp_path, rng):
         assert sl.trace(M, function=np.square, rng=0).value == pytest.approx(expected.value)
 
 
-@pytest.mark.parametrize("f", [np.log, math.log])
+@pytest.mark.parametrize("f", [np.log, math.log2])
 @pytest.mark.parametrize("n", [40, N])
 @pytest.mark.parametrize(
     ("lowest", "dtype", "cause"),
@@ -169,18 +169,19 @@ def test_the_logarithm_needs_a_positive_definite_matrix(lowest, dtype, cause, n,
         sl.trace(M, function=f, rng=seed)
 
 
-def test_a_laplacian_is_singular():
+@pytest.mark.parametrize("f", [np.log, np.log2])
+def test_a_laplacian_is_singular(f):
     grid = scipy.sparse.kronsum(path_laplacian(70), path_laplacian(70))
     scales = scipy.sparse.diags_array(grid.diagonal() ** -0.5)
     for M in (scales @ grid @ scales, path_laplacian(30), path_laplacian(N), 0 * grid):
         with pytest.raises(ValueError, match=r"not positive definite.*singular"):
-            sl.trace(M, function=np.log, rng=0)
+            sl.trace(M, function=f, rng=0)
 
 
 def test_a_spectrum_that_the_steps_cannot_resolve_gives_a_warning(monkeypatch):
     monkeypatch.setattr(quadrature, "_MOST_STEPS", 64)
     with pytest.warns(sl.ConvergenceWarning, match="may be singular"):
-        result = sl.trace(path_laplacian(N) + 1e-9 * scipy.sparse.eye_array(N), function=np.log)
+        result = sl.trace(path_laplacian(N) + 1e-9 * scipy.sparse.eye_array(N), function=np.log2)
     assert not result.converged and 0 < result.standard_error < math.inf
 
 

@@ -11,7 +11,8 @@ from sketchlin._linalg.types import Array, Seed, epsilon
 from sketchlin._operands import Operand, forms
 from sketchlin._runtime.checks import check_fits_in_memory, warn_not_converged
 from sketchlin.equations.systems.driver import solve_columns
-from sketchlin.equations.systems.system import NotSemidefiniteError, at_hand
+from sketchlin.equations.systems.system import NotSemidefiniteError
+from sketchlin.kernels.kernel_matrix import at_hand
 
 
 def kernel_ridge(K: Operand, b: Array, alpha: float | Array, tol: float, seed: Seed) -> Array:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from sketchlin._linalg.blocks import Block
+from sketchlin._linalg.blocks import Block, cast
 from sketchlin._linalg.row_norms import row_norms
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, DType, Matrix, real_dtype
@@ -251,6 +251,21 @@ class KernelOperand(Operand):
             rows=block_rows(self.points, count),
         )
         return np.asarray(strip).T
+
+
+# A kernel of up to this order is formed at once, since it will be factored anyway.
+_MOST_FORMED = 1500
+
+
+def at_hand(K: Operand) -> Operand:
+    """A kernel gets its points into memory, in double precision if it is built in."""
+    if not isinstance(K, KernelOperand):
+        return K
+    points = forms.loaded(K.points)
+    if not callable(K.kernel.function):
+        points = cast(points, np.dtype(np.float64))
+    K = KernelOperand(as_operand(points, "X"), K.kernel)
+    return as_operand(forms.dense(K)) if K.shape[0] <= _MOST_FORMED else K
 
 
 def whole_matrix(kernel: Kernel, points: Block) -> Array:

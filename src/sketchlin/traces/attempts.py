@@ -33,6 +33,8 @@ class TraceProblem:
     tol: float
     rng: Seed
     atol: float = 0.0
+    #: If positive, no eigenvalue is below it.
+    least: float = 0.0
     #: Whether the diagonal is wanted, and not its sum.
     is_entrywise: bool = False
     #: What earlier attempts have multiplied the user's matrix by, and the products they took.
@@ -86,7 +88,7 @@ def _by_probing(problem: TraceProblem, attempt: Attempt) -> Estimate | Shortfall
     if problem.is_entrywise:
         kind, start = EntryProbing, partial(start_entries, M)
     elif f is not None:
-        start = partial(start_quadrature, M, f, tolerance, attempt)
+        start = partial(start_quadrature, M, f, tolerance, attempt, problem.least)
     with own_threads(M):
         probing = kind(M, start, tolerance, attempt, as_generator(problem.rng))
         estimate = probing.run()

@@ -1,5 +1,6 @@
 """`trace` and `diagonal`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,10 @@ from sketchlin._runtime.memory import has_room_for
 from sketchlin._runtime.progress import show_progress
 from sketchlin.traces.attempts import TraceProblem, make
 from sketchlin.traces.function import check_function
+from sketchlin.traces.logdet import log_determinant
 from sketchlin.traces.plan import for_lanczos, plan_function, plan_plain, square_problem
 from sketchlin.traces.result import DiagonalResult, TraceResult, check_estimate, trace_result
+from sketchlin.traces.samples import Tolerance
 
 
 def trace(
@@ -34,7 +37,7 @@ def trace(
         stored entries is exact.
     function : callable, optional
         f, for tr f(M) = Σ f(λᵢ). It maps eigenvalues, as an array or one by one, to numbers:
-        ``np.log`` gives the log-determinant, and ``np.reciprocal`` the trace of the inverse.
+        ``np.log`` gives `logdet`, and ``np.reciprocal`` the trace of the inverse.
         M must then be symmetric or Hermitian, and f finite over the range of its eigenvalues.
         Those within rounding of zero count as zero. A jump or a kink in f takes many more products.
     tol : float, default 1e-2
@@ -62,6 +65,10 @@ def trace(
     if function is not None:
         check_function(function)
     tol, rng = check_real("tol", tol, high=1.0), check_rng(rng)
+    if function is np.log or function is math.log:
+        with show_progress(progress, "trace", tol):
+            estimate = log_determinant(M, "M", 0.0, Tolerance(tol), rng)
+        return trace_result(estimate, "trace", f"tol={tol:g}")
     operand, outline = square_problem(M, "M", tol)
     if function is None:
         attempts = plan_plain(outline)

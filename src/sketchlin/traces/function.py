@@ -17,6 +17,10 @@ from sketchlin._plan.accuracy import PROMISED_FLOOR
 RESOLUTION = PROMISED_FLOOR * epsilon(np.dtype(np.float64))
 
 
+class NotDefiniteError(ValueError):
+    """So that `logdet` can say it of the user's matrix, and not of the preconditioned one."""
+
+
 @dataclass(frozen=True)
 class Precision:
     """How well the eigenvalues of a scaled M can be known. It does not hold M."""
@@ -51,6 +55,8 @@ class Function:
     f: Callable[[Any], Any]
     precision: Precision
     norm: float
+    #: If positive, no eigenvalue is below it.
+    least: float = 0.0
 
     @property
     def zero(self) -> float:
@@ -82,7 +88,7 @@ class Function:
         kind = (
             "it is singular to rounding" if node >= -self.zero else "it has a negative eigenvalue"
         )
-        raise ValueError(
+        raise NotDefiniteError(
             f"M is not positive definite: {kind}, and function={name} is not finite at {where}. "
             "Add a multiple of the identity to M, or bring its rows and columns to like units."
         )

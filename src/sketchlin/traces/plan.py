@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
+from sketchlin._linalg.factorization import FactoringCost
 from sketchlin._linalg.types import Matrix, double_dtype
 from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.by_products import as_hermitian
@@ -24,7 +25,7 @@ MOST_ENTRIES = 2**24
 
 @dataclass(frozen=True)
 class Attempt:
-    method: Literal["diagonal", "unit vectors", "lapack", "probing"]
+    method: Literal["diagonal", "unit vectors", "lapack", "cholesky", "sparse cholesky", "probing"]
     #: Whether it may read all of M's entries besides: the diagonal to refuse NaN anywhere, and
     #: probing for tr M and tr M².
     scans_entries: bool = False
@@ -79,6 +80,35 @@ def plan_function(problem: Problem, has_room_for: Callable[[int], bool]) -> list
         # A step of the cost model is two products with each vector.
         budget = max(n, 2 * LEAST_PROBES * seconds / costs.step(problem, LEAST_PROBES, dtype))
     return _probing_before(Attempt("lapack"), problem, budget, cost=LEAST_STEPS)
+
+
+# An operator or a sparse matrix is made dense only up to this order.
+_MOST_DENSIFIED = 4096
+# The nominal seconds of a dense factor: times n³, and for its copies times n².
+_CHOLESKY, _SCALING = 5e-12, 8e-9
+
+
+def plan_logdet(
+    problem: Problem, sparse: FactoringCost | None, has_room_for: Callable[[float], bool]
+) -> list[Attempt]:
+    """`sparse` is the cost of a sparse factor. Probing may cost half as much as factoring would."""
+    n, dtype = problem.shape[0], double_dtype(problem.dtype)
+    is_dense = problem.nonzeros is None and problem.residence != "operator"
+    exact: list[tuple[float, Attempt]] = []
+    if (is_dense or n <= _MOST_DENSIFIED) and has_room_for(n**2 * dtype.itemsize):
+        seconds = (_CHOLESKY * n + _SCALING) * n**2 * (dtype.itemsize / 8) ** 2
+        exact.append((seconds, Attempt("cholesky")))
+    if sparse and has_room_for(sparse.bytes):
+        exact.append((sparse.seconds, Attempt("sparse cholesky")))
+    if not exact:
+        return [_probing(problem, _MOST_LANCZOS_PRODUCTS, has_fallback=False)]
+    seconds, attempt = min(exact, key=lambda each: each[0])
+    budget: float = n
+    if problem.residence != "operator":
+        # A step of the cost model is two products. A kernel that can be factored can be held.
+        held = replace(problem, residence="memory") if is_dense else problem
+        budget = LEAST_PROBES * seconds / costs.step(held, LEAST_PROBES, dtype)
+    return _probing_before(attempt, problem, budget, cost=LEAST_STEPS)
 
 
 def _probing_before(exact: Attempt, problem: Problem, budget: float, cost: int) -> list[Attempt]:

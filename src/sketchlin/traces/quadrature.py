@@ -36,13 +36,18 @@ _MOST_STEPS = 2048
 
 
 def start_quadrature(
-    M: Operand, f: Callable[[Any], Any], tol: Tolerance, attempt: Attempt, probes: Array
+    M: Operand,
+    f: Callable[[Any], Any],
+    tol: Tolerance,
+    attempt: Attempt,
+    least: float,
+    probes: Array,
 ) -> tuple[QuadraticForms, Rules]:
     """The forms of f(M), and those of the first `probes`, whose entries are signs."""
     unit = probes / math.sqrt(M.shape[0])
     image, scaled = first_image(M, unit)
     skew = check_random_product(unit, image, IF_NOT_HERMITIAN, tol.relative)
-    function = Function(f, Precision.of(scaled, skew.noise), norm=0.0)
+    function = Function(f, Precision.of(scaled, skew.noise), 0.0, scaled.scale.apply(least))
     forms = _LanczosForms(scaled, function, attempt.budget, len(probes))
     steps = lanczos_steps(forms.apply, probes, image)
     del unit, image  # Each is a fifth of what Lanczos holds.
@@ -68,7 +73,7 @@ class _LanczosForms(QuadraticForms):
         """This run must also enclose the spectrum, and judge its error by its own mean."""
         most_allowed = math.inf
         for T, ritz_range in self._longer_runs(probes, steps, self.budget):
-            if self.steps == LEAST_STEPS:
+            if self.steps == LEAST_STEPS and not self.f.least:
                 self._check_constant_vector(probes.shape[1])
             self.ends = enclosure(self.f, T, ritz_range)
             if may_hide_a_pole(self.f, T) or not (

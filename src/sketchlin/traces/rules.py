@@ -31,13 +31,13 @@ def enclosure(f: Function, T: Tridiagonals, ritz_range: Array) -> Array:
         offsets = np.concatenate([norm * np.geomspace(RESOLUTION, 1e3, 100), toward_zero])
         points = node + side * np.sort(offsets[offsets >= norm * RESOLUTION / 2])
         ends.append(points[np.argmax(T.christoffel(points) < _LEAST_WEIGHT)])
-    return np.array(ends)
+    return np.maximum(ends, f.least or -math.inf)
 
 
 def may_hide_a_pole(f: Function, T: Tridiagonals) -> bool:
     """Whether f is infinite at zero, and an eigenvalue could be there: also in a gap."""
     weight = T.christoffel(np.array([f.perturbation]))[0]
-    return not (weight < _LEAST_WEIGHT or f.is_finite_at(0.0))
+    return not (f.least or weight < _LEAST_WEIGHT or f.is_finite_at(0.0))
 
 
 def is_exhausted(f: Function, T: Tridiagonals) -> bool:

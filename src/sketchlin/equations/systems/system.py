@@ -15,8 +15,8 @@ from sketchlin._linalg.seeds import as_generator, uniform
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.symmetry import check_random_product
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
-from sketchlin._operands import Operand, as_operand, forms
-from sketchlin.kernels.kernel_matrix import KernelOperand
+from sketchlin._operands import Operand, forms
+from sketchlin.kernels.kernel_matrix import KernelOperand, at_hand
 from sketchlin.kernels.products import symmetric_times
 
 
@@ -31,8 +31,6 @@ def indefinite(evidence: str) -> NotSemidefiniteError:
     )
 
 
-# A kernel of up to this order is formed at once, since it will be factored anyway.
-_MOST_FORMED = 1500
 # Entries that come from distances may err by this share even in double precision.
 _LEAST_NOISE = 1e-13
 # ‖K‖_F/√n is at least this many times the mean eigenvalue of A if a few values tower over the rest.
@@ -122,14 +120,3 @@ class System:
             raise indefinite(f"its diagonal has the entry {least:.3g}")
         diagonal[diagonal <= 0] = largest or norm or 1.0
         return diagonal
-
-
-def at_hand(K: Operand) -> Operand:
-    """A kernel gets its points into memory, in double precision if it is built in."""
-    if not isinstance(K, KernelOperand):
-        return K
-    points = forms.loaded(K.points)
-    if not callable(K.kernel.function):
-        points = blocks.cast(points, np.dtype(np.float64))
-    K = KernelOperand(as_operand(points, "X"), K.kernel)
-    return as_operand(forms.dense(K)) if K.shape[0] <= _MOST_FORMED else K
