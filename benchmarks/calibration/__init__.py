@@ -29,6 +29,7 @@ SUBJECTS = (
     "directions",
     "nystrom",
     "least_squares",
+    "systems",
     "traces",
     "skeletons",
 )

@@ -44,3 +44,10 @@ def test_a_mesh_in_any_order_is_far_cheaper_than_a_random_graph():
     mesh, graph = factoring_cost(grid(100, 100)[order][:, order]), factoring_cost(links + links.T)
     assert 30 * mesh.seconds < graph.seconds
     assert 10 * mesh.bytes < graph.bytes
+
+
+def test_a_tree_is_priced_without_fill():
+    children = np.arange(1, 4000)
+    links = scipy.sparse.coo_array((np.ones(3999), (children, children // 3)), shape=(4000, 4000))
+    M = links + links.T + 5 * scipy.sparse.eye_array(4000)
+    assert factoring_cost(M).bytes < 100 * M.nnz

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from sketchlin._linalg.types import Array
@@ -58,7 +58,7 @@ def factoring_cost(M: Any) -> FactoringCost:
         entries = n * (width + 1)
         seconds, solve = 2e-8 * (n + M.nnz) + 3e-10 * entries * width, 2e-8 * n + 1e-9 * entries
         return FactoringCost(scale * seconds, scale * solve, 2 * entries * M.dtype.itemsize)
-    fronts = _fronts(M)
+    fronts = np.minimum(_fronts(M), _cycles(M) + 1)
     widest, profile = float(fronts.max()), float(fronts.sum())
     # Minimum degree does about as well as nested dissection, whose work is in the top separators.
     entries = n + min(profile, widest**2 + M.nnz / 2 * math.log2(2 + widest))
@@ -124,6 +124,15 @@ def _fronts(M: Any) -> Array:
     first = np.minimum(_first_in_rows(M, place[M.indices]), place)
     fronts: Array = np.cumsum(np.bincount(first, minlength=n) - 1.0)
     return fronts
+
+
+def _cycles(M: Any) -> float:
+    """The links beyond a spanning forest. A tree has wide fronts, but factors without fill."""
+    n = M.shape[0]
+    if (links := (M.nnz - n) / 2) >= 2 * n:  # No front is as wide as that would allow.
+        return math.inf
+    pattern = scipy.sparse.csr_array((np.ones(M.nnz), M.indices[: M.nnz], M.indptr), M.shape)
+    return max(0.0, links - n + int(connected_components(pattern, connection="strong")[0]))
 
 
 def _band_cholesky(M: Any, width: int) -> Cholesky | None:

@@ -93,7 +93,9 @@ def nystrom_preconditioner(
     if isinstance(sketch, Violation):
         return sketch
     used = max(1, np.count_nonzero(sketch._features.weights.any(axis=0)))
-    G = np.ascontiguousarray(np.asarray(sketch.factor)[:, :used], double_dtype(K.dtype))
+    G = np.asarray(sketch.factor)
+    used = used if 2 * used < G.shape[1] else G.shape[1]  # A few zero columns are not worth a copy.
+    G = np.ascontiguousarray(G[:, :used], double_dtype(K.dtype))
     diagonal = np.full(n, sketch._mean_diagonal) if is_operator else K.diagonal().real
     share = max(sketch.trace_error, _MARGIN * n * epsilon(G.dtype))
     D = shift + share * diagonal.astype(np.float64)[:, None]

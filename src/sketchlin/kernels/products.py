@@ -48,16 +48,21 @@ def symmetric_times(
     """
     n = len(V)
     spans = split_evenly(n, whole_rounds(-(-n // TILE)))
-    known = dict(held or {})
+    is_held, side = bool(held), -(-n // len(spans))
+    precision, tiles = precision or points.dtype, {} if held is None else held
 
     def add_strip(total: Array, i: int) -> Array:
         own = slice(*spans[i])
-        columns = None if known else kernel.against(points.read(*spans[i]), precision)
+        columns = None if is_held else kernel.against(points.read(*spans[i]), precision)
+        # One allocation for the strip gets huge pages, which are several times as fast to fill.
+        count = 0 if is_held or held is None else len(spans) // 2 + 1
+        slots = iter(np.empty((count, side * side), precision))
         for j, span in enumerate(spans):
             if _owns_tile(i, j):
-                tile = known[i, j] if columns is None else columns(points.read(*span))
-                if held is not None:
-                    held[i, j] = tile
+                tile = tiles[i, j] if columns is None else columns(points.read(*span))
+                if count:
+                    tiles[i, j] = next(slots)[: tile.size].reshape(tile.shape)
+                    tiles[i, j][...] = tile
                 tile = tile.astype(V.dtype, copy=False)
                 total[own] += tile.T @ V[slice(*span)]
                 if i != j:

@@ -25,6 +25,8 @@ class Iterate:
         self.method = "none"
         #: Whether rounding, which no other route would mend, has stopped it.
         self.is_at_floor = False
+        #: Whether CG has had all the steps that it was worth.
+        self.is_out_of_steps = False
 
     @property
     def converged(self) -> bool:
@@ -55,12 +57,14 @@ def make(generator: np.random.Generator, attempt: Attempt, iterate: Iterate) -> 
     A = iterate.A
     if iterate.converged or iterate.is_at_floor:
         return iterate
-    if attempt.method != "cholesky":
+    if attempt.method == "cholesky":
+        # A plan that starts with CG has not yet asked whether there is room for the factor.
+        if iterate.method in ("none", "cholesky") or factoring_seconds(A, 1) < np.inf:
+            _refine_by_factor(iterate, attempt)
+    elif not iterate.is_out_of_steps:
         precondition, iterate.method = _preconditioner(A, attempt, generator)
         with own_threads(A.K):
             _refine_by_cg(iterate, attempt, precondition)
-    elif iterate.method in ("none", "cholesky") or factoring_seconds(A, 1) < np.inf:
-        _refine_by_factor(iterate, attempt)
     return iterate
 
 
@@ -89,8 +93,10 @@ def _refine_by_factor(iterate: Iterate, attempt: Attempt) -> None:
                 return
 
 
-# Every attempt gets these steps before their cost is weighed.
+# Pricing a sparse factorization costs about so many products with a vector, so they come first.
 _FREE_STEPS = 25
+# The factor of a nearly equal matrix needs few steps, if any number will do.
+_STEPS_WITH_FACTOR = 50
 # How often a direction is tested for lying in A's null space.
 _TEST_SPACING = 8
 
@@ -114,7 +120,7 @@ def _refine_by_cg(
         return Ap
 
     def is_spent() -> bool:
-        return steps >= _FREE_STEPS and steps >= allowance()
+        return steps * len(is_singular) >= _FREE_STEPS and steps >= allowance()
 
     def is_solved(goal: Array, r: Array) -> Array:
         norms = norms_of(r)
@@ -124,7 +130,7 @@ def _refine_by_cg(
 
     @functools.cache
     def allowance() -> float:
-        return 4 * _FREE_STEPS if attempt.jitter else most_steps(A, attempt, len(is_singular))
+        return _STEPS_WITH_FACTOR if attempt.jitter else most_steps(A, attempt, len(is_singular))
 
     while not iterate.converged and not is_spent():
         correction, _ = conjugate_gradients(
@@ -137,7 +143,8 @@ def _refine_by_cg(
         if not iterate.look_at(iterate.x + correction):
             is_short = is_spent() or is_singular.any() or is_single(attempt.dtype)
             iterate.is_at_floor = not is_short
-            return
+            break
+    iterate.is_out_of_steps = attempt.successor is None and is_spent()
 
 
 def _goal(iterate: Iterate, attempt: Attempt) -> Array:

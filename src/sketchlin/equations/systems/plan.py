@@ -38,6 +38,8 @@ class Attempt:
 
 # About the fewest steps that a preconditioned iteration takes.
 _FEW_STEPS = 25
+# A second preconditioner is worth trying if it is this many times cheaper than factoring.
+_WORTHWHILE = 4
 # Below these sizes, factoring takes less time than deciding whether to.
 _SMALL_ORDER, _FEW_NONZEROS = 100, 5000
 
@@ -50,26 +52,32 @@ def plan(A: System, count: int) -> list[Attempt]:
         return direct if A.sparse.nnz <= _FEW_NONZEROS else [Attempt("cg", A.dtype), *direct]
     if is_single(A.K.dtype):
         direct.insert(0, replace(exact, dtype=A.K.dtype))
-    iterations = _iterations(A)
-    first = iterations[0]
+    first, *later = _iterations(A)
+    seconds = factoring_seconds(A, count)
     least = _setup_seconds(A, first) + _FEW_STEPS * _step_seconds(A, first, count)
-    is_direct = A.n <= _SMALL_ORDER or factoring_seconds(A, count) < least
-    return direct if is_direct else [*iterations, *direct]
+    if A.n <= _SMALL_ORDER or seconds < least:
+        return direct
+    later = [each for each in later if _WORTHWHILE * _setup_seconds(A, each) < seconds]
+    return [replace(first, successor=later[0] if later else None), *later, *direct]
 
 
 # A product with a kernel that is not held costs many times more, so it repays more columns.
 _LARGER_IF_EVALUATED = 2
-# The second preconditioner is this many times as large as the first.
-_GROWTH = 3
+# The usual size suits a shift of this share of the diagonal. It grows with the fourth root of a
+# smaller one, up to a limit. The second preconditioner is larger again.
+_USUAL_SHIFT, _MOST_FOR_SHIFT, _GROWTH = 0.1, 3, 2
 _MOST_HELD_BYTES = 2**30
 
 
 def _iterations(A: System) -> list[Attempt]:
+    smallest = _USUAL_SHIFT / _MOST_FOR_SHIFT**4
+
     def attempt(dtype: DType, times: float) -> Attempt:
         held = A.n**2 / 2 * dtype.itemsize
         hold = A.kernel is not None and held <= _MOST_HELD_BYTES and can_spare(held)
         if not A.has_low_rank_part:
             return Attempt("cg", dtype, hold=hold)
+        times *= (_USUAL_SHIFT / np.clip(_least_share(A), smallest, _USUAL_SHIFT)) ** 0.25
         times *= _LARGER_IF_EVALUATED if A.kernel is not None and not hold else 1
         return Attempt("nystrom", dtype, preconditioner_size(A.K, times), hold=hold)
 
@@ -82,7 +90,7 @@ def _iterations(A: System) -> list[Attempt]:
         first, last = attempt(dtype, 1), attempt(dtype, _GROWTH)
     attempts = [last]
     if first.method != last.method or first.size:
-        attempts.insert(0, replace(first, landmarks="uniform", successor=last))
+        attempts.insert(0, replace(first, landmarks="uniform"))
     return [*attempts, attempt(A.dtype, _GROWTH)] if is_single(last.dtype) else attempts
 
 
@@ -94,8 +102,13 @@ def attainable(A: System, dtype: DType) -> float:
     """The share of a residual that products in `dtype` leave: their error over the least value."""
     if not is_single(dtype):
         return 0.0
-    least = float(np.min(A.shift / A.diagonal))
-    return epsilon(dtype) * math.sqrt(A.n) / least if least else math.inf
+    error, least = epsilon(dtype) / 4 * math.sqrt(A.n), _least_share(A)
+    return error / least if least else math.inf
+
+
+def _least_share(A: System) -> float:
+    """A bound under the eigenvalues of A, once that is scaled to a unit diagonal."""
+    return float(np.min(A.shift / A.diagonal))
 
 
 # In exact arithmetic n steps would do. This is SciPy's allowance for rounding.
@@ -127,7 +140,7 @@ def factoring_seconds(A: System, count: int) -> float:
     is_array = A.K.residence == "memory" or A.kernel is not None
     if not has_room_for(3 * size) or (A.n > _MOST_DENSIFIED and not is_array):
         return math.inf
-    flops = A.n**2 * (A.n / 3 + 4 * count) * (A.dtype.itemsize / 8) ** 2
+    flops = A.n**2 * (A.n / 3 + 4 * count) * A.K.dtype.itemsize / (4 if A.dtype.kind == "c" else 8)
     return _FLOP * flops + 8 * _BYTE * size + _columns_seconds(A, A.n)
 
 
