@@ -14,6 +14,7 @@ from sketchlin._operands import as_operand
 from sketchlin._operands.scaled import measured
 from sketchlin.lowrank.last_look import could_lead, typical_column_norm, typical_row_norm
 from sketchlin.lowrank.triplets import attempts, gram
+from tests.user_data import Table
 
 
 def path(n, dtype="f8"):
@@ -146,3 +147,23 @@ def test_constant_and_dependent_columns_are_true_zeros(rng):
 @pytest.mark.parametrize("call", [sl.svd, sl.eigh])
 def test_values_that_fall_steadily_through_the_floor_are_negligible(call, seed):
     assert call(scipy.sparse.diags_array(0.1 ** np.arange(200)), 20, rng=seed).converged
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("size", [1e6, 1e10, 1e11, 1e12])
+def test_a_huge_row_rounds_the_others_away_when_float32_is_centred(rng, container, size):
+    X = (rng.standard_normal((20_000, 10)) / np.arange(1, 11)).astype("f4")
+    X[7] = size * rng.uniform(1, 2, 10)
+    exact = np.linalg.svdvals(X - X.mean(axis=0, dtype="f8"))[:3]
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        result = sl.pca(container(X), 3, rng=0)
+    assert result.converged or size > 1e6
+    assert not result.converged or np.allclose(result.singular_values, exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "krylov"])
+def test_the_rounding_of_a_dragged_mean_is_no_component(method):
+    X = Table("counts", ("huge_row", "large_mean"), (7, 12), "f4", "csr", 7).given
+    with pytest.warns(sl.ConvergenceWarning, match="floor of rounding"):
+        sl.pca(X, 7, whiten=True, method=method, rng=7)

@@ -10,7 +10,7 @@ from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.standardization import Standardization
 from sketchlin._operands.views.affine import Affine
 from sketchlin._operands.weights import roots
-from sketchlin._plan.accuracy import PROMISED_FLOOR, ZERO
+from sketchlin._plan.accuracy import FLOOR, PROMISED_FLOOR, ZERO
 from sketchlin.lowrank.last_look import (
     fall_steadily,
     typical_column_norm,
@@ -31,12 +31,15 @@ def near_the_floor(factors: Factors, matrix: Standardization) -> tuple[Array, in
     """
     s, source = factors.s, matrix.source
     floor = PROMISED_FLOOR * epsilon(source.finest_dtype) * s[0]
+    floor_of_entries = ZERO * epsilon(source.dtype) * s[0]
+    if s[-1] > max(floor, floor_of_entries):
+        return s, 0
     values = _without_rounding(factors, source.dtype)
-    if values[-1] >= floor or not s[values < floor].any():  # Exact zeros are of empty columns.
+    floors = np.maximum(floor, _floors_of_centring(factors, matrix))
+    if not s[values < floors].any():  # Exact zeros are of empty columns.
         return values, 0
     if s[-1] < floor and fall_steadily(s, s[0], floor):
         return values, 0
-    floor_of_entries = ZERO * epsilon(source.dtype) * s[0]
     # Not centred, as that leaves a constant column at the size of its rounding.
     view = Affine(spread=matrix.spread, row_factors=roots(matrix.weights.rows), scale=factors.scale)
     if matrix.head is not None:  # Expensive passes are spent only if these rows are suspect.
@@ -47,12 +50,23 @@ def near_the_floor(factors: Factors, matrix: Standardization) -> tuple[Array, in
     if floor_of_entries > GRADED * by_rows:
         # The rounding of a few rows is of low rank, so it does not explain the other values.
         values = _without_rounding(factors, source.finest_dtype)
-    if floor < GRADED * min(by_rows, by_columns):
-        return values, 0
-    if swallowed := int(np.count_nonzero(s < floor)):
+    else:
+        floors = floor
+    is_swallowed = (s < floors) & (floors >= GRADED * min(by_rows, by_columns))
+    if swallowed := int(np.count_nonzero(is_swallowed)):
         remedy = "Look for sentinel values such as 1e30, or give the columns like units"
         warn_swallowed(swallowed, matrix.name, remedy)
     return values, swallowed
+
+
+def _floors_of_centring(factors: Factors, matrix: Standardization) -> Array | float:
+    """Huge rows drag the mean away, and the other rows are rounded at its size when centred."""
+    if matrix.mean is None:
+        return 0.0
+    mean = factors.scale.apply(matrix.mean / (1 if matrix.spread is None else matrix.spread))
+    count = matrix.weights.row_count(matrix.source.shape[0])
+    sizes: Array = math.sqrt(count) * np.linalg.norm(factors.Vh * mean, axis=1)
+    return FLOOR * epsilon(matrix.source.dtype) * sizes
 
 
 def _typical_norms(A: Operand, n: int) -> tuple[float, float]:
