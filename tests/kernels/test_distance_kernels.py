@@ -86,3 +86,11 @@ def test_files_and_pickles(rng, tmp_path):
 def test_bad_options(options, words):
     with pytest.raises(ValueError, match=words):
         sl.KernelMatrix(np.eye(2), **options)
+
+
+def test_sparse_manhattan_distances_do_not_cancel(rng):
+    X = rng.standard_normal((30, 100)) * (rng.random((30, 100)) < 0.3)
+    X[3] *= 1e14
+    X[10:, 0] = 1.7e18
+    K = sl.KernelMatrix(scipy.sparse.csr_array(X), "laplacian", gamma=0.05)
+    assert_allclose(K @ np.eye(30), np.exp(-0.05 * cdist(X, X, "cityblock")), atol=1e-7)

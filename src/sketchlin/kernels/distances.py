@@ -164,6 +164,10 @@ class InnerProducts:
         return to_dense(block @ self.factor)
 
 
+# A distance under this share of ‖x‖₁ + ‖y‖₁ has lost half its digits to cancellation.
+_CANCELLED_SUM = 1e-8
+
+
 def manhattan_distances(block: Block, points: Block) -> Array:
     """``‖x - y‖₁`` for each row x of `block` and y of `points`, in double precision."""
     block, points = _dense_if_narrow(block), _dense_if_narrow(points)
@@ -171,15 +175,19 @@ def manhattan_distances(block: Block, points: Block) -> Array:
         return np.asarray(cdist(block, points, "cityblock"))
     if block.shape[0] < points.shape[0]:
         return manhattan_distances(points, block).T
-    many = scipy.sparse.csc_array(block, dtype=_DOUBLE)
-    few = scipy.sparse.csr_array(points, dtype=_DOUBLE)
+    rows, few = (scipy.sparse.csr_array(each, dtype=_DOUBLE) for each in (block, points))
+    many = rows.tocsc()
     distances: Array = np.add.outer(abs(few).sum(axis=1), abs(many).sum(axis=1))
     # ‖x‖₁ + ‖y‖₁ is right except in the columns where both have an entry.
-    for row, low, high in zip(distances, few.indptr, few.indptr[1:], strict=False):
+    for i, row in enumerate(distances):
+        low, high = few.indptr[i : i + 2]
         shared = many[:, few.indices[low:high]]
         x, y = shared.data, np.repeat(few.data[low:high], np.diff(shared.indptr))
+        least = _CANCELLED_SUM * row
         row += np.bincount(shared.indices, abs(x - y) - abs(x) - abs(y), len(row))
-    return np.maximum(distances.T, 0)
+        if len(near := np.flatnonzero(row < least)):
+            row[near] = abs(rows[near] - few[np.full(len(near), i)]).sum(axis=1)
+    return distances.T
 
 
 def divide_rows(block: Block, divisors: Array) -> Block:
