@@ -23,9 +23,17 @@ def row_names(given: Matrix, indices: Array) -> Names:
 
 def warn_if_rows_reordered(A: Matrix, b: Matrix) -> None:
     """Rows are matched by place, which is rarely meant where only their labels' order differs."""
-    if type(A) is np.ndarray or (ours := adapter_of(A).rows().labels) is None:
+    if type(A) is type(b) is np.ndarray:
         return
-    right = adapter_of(b)
+    left, right = adapter_of(A), adapter_of(b)
+    if left.may_mismatch(right) or right.may_mismatch(left):
+        warnings.warn(
+            "Dask gives shuffled or merged rows in another order on each compute(), so those of A "
+            "and b may not match. Pass both as lazy columns of one frame, or persist it first.",
+            stacklevel=3,
+        )
+    if (ours := left.rows().labels) is None:
+        return
     theirs = (right.columns() if right.ndim() == 1 else right.rows()).labels
     if theirs is not None and not np.array_equal(ours, theirs) and set(ours) == set(theirs):
         warnings.warn(

@@ -110,6 +110,10 @@ class Adapter:
         """A vector as a container of one column, or None if it should just be loaded."""
         return None
 
+    def may_mismatch(self, other: "Adapter") -> bool:
+        """Whether the rows have no fixed order, which those of `other` could be in."""
+        return False
+
     def rows(self) -> Axis:
         return Axis()
 

@@ -50,3 +50,14 @@ def test_the_order_does_not_depend_on_the_columns_that_are_read(rng, tmp_path):
     dd.from_pandas(table, 4).to_parquet(tmp_path)
     frame = SHUFFLES["merge"](dd.read_parquet(tmp_path))
     np.testing.assert_allclose(sl.lstsq(frame[[*"abc"]], frame.y).x, [1, 2, 3])
+
+
+def test_rows_in_memory_beside_a_frame_without_a_fixed_order_warn(rng):
+    table = pd.DataFrame(rng.standard_normal((80, 2)), columns=[*"ay"])
+    frame = dd.from_pandas(table.assign(key=np.arange(80) % 10, id=rng.permutation(80)), 2)
+    merged = SHUFFLES["merge"](frame)
+    for A, b in (merged[["a"]], merged.y.compute()), (merged[["a"]].compute(), merged.y):
+        with pytest.warns(UserWarning, match="another order on each"):
+            sl.lstsq(A, b)
+    ordered = frame.set_index("id", divisions=[0, 40, 79])
+    np.testing.assert_allclose(sl.lstsq(ordered[["a"]], ordered.a.compute()).x, [1])

@@ -13,7 +13,19 @@ from sketchlin._operands.containers.sliced import sliced_operand
 from sketchlin._operands.operand import Operand
 
 
-class DaskArray(Adapter):
+class _Dask(Adapter):
+    def may_mismatch(self, other: Adapter) -> bool:
+        from sketchlin._operands.containers.dask.shuffles import has_loose_order
+
+        return not isinstance(other, _Dask) and has_loose_order(self._numbers())
+
+    def _numbers(self) -> Any:
+        """An array that tells the rows apart."""
+        hashes = sys.modules["pandas"].util.hash_pandas_object
+        return self.data.map_partitions(hashes, index=False, meta=(None, "u8")).values
+
+
+class DaskArray(_Dask):
     module, classes = "dask.array", ("Array",)
 
     def read(self, request: Request) -> Operand:
@@ -28,8 +40,11 @@ class DaskArray(Adapter):
     def as_column(self) -> Any:
         return self.data[:, None]
 
+    def _numbers(self) -> Any:
+        return self.data
 
-class DaskFrame(Adapter):
+
+class DaskFrame(_Dask):
     module, classes = "dask.dataframe", ("DataFrame",)
 
     def epsilons(self) -> list[float]:
@@ -54,7 +69,7 @@ class DaskFrame(Adapter):
         return Axis(self.data.columns)
 
 
-class DaskSeries(Adapter):
+class DaskSeries(_Dask):
     module, classes = "dask.dataframe", ("Series",)
 
     def as_column(self) -> Any:
