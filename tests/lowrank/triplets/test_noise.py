@@ -117,3 +117,38 @@ def test_line_squares_of_a_shifted_block(rng):
     squares = np.abs(block.toarray()) ** 2
     for found, axis in zip(blocks.line_squares(block), (1, 0), strict=True):
         np.testing.assert_allclose(found, squares.sum(axis=axis))
+
+
+def anomalies(X):
+    """Without the mean of each calendar month."""
+    years = X.reshape(-1, 12, X.shape[1])
+    return (years - years.mean(axis=0)).reshape(X.shape)
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+@pytest.mark.parametrize(
+    ("shape", "constrain"),
+    [
+        ((500, 20), lambda X: X - X.mean(axis=1, keepdims=True)),
+        ((30000, 12), lambda X: (X - X.mean(axis=1, keepdims=True)).round(3)),
+        ((12, 30000), lambda X: X - X.mean(axis=0)),
+        ((60, 900), anomalies),
+    ],
+)
+def test_a_constraint_does_not_turn_the_noise_into_signal(shape, constrain, rank, rng, seed):
+    X = constrain(with_signal(rng, rng.standard_normal(shape), rank))
+    assert sl.svd(X, "auto", rng=seed).rank == sl.pca(X, "auto", rng=seed).rank == rank
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_a_wide_table_with_gaps_or_weights(rank, rng, seed):
+    X = with_signal(rng, rng.standard_normal((20, 150)), rank)
+    padded = np.vstack([X, rng.standard_normal((200, 150))])
+    assert sl.pca(padded, "auto", row_weights=np.arange(220) < 20, rng=seed).rank == rank
+    X[rng.random(X.shape) < 0.05] = np.nan
+    assert sl.pca(X, "auto", missing="fit", rng=seed).rank == rank
+
+
+def test_a_heavy_row_does_not_turn_the_noise_into_signal(rng, seed):
+    E, w = rng.standard_normal((30, 500)), 0.3 ** np.arange(30)
+    assert sl.pca(E, "auto", row_weights=w, rng=seed).rank == 0

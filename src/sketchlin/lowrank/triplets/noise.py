@@ -34,45 +34,64 @@ def above_noise(
     while True:
         factors = solve(count)
         A = Affine(scale=factors.scale).of(matrix.operand)
-        rank, threshold = _largest_rank(A, factors, is_centred=matrix.center)
+        rank, threshold = _largest_rank(A, factors, _leverages_of_mean(matrix))
         if rank < count or count == most:
             return factors, rank, threshold
         count = min(2 * count, most)
 
 
-def _largest_rank(A: Operand, factors: Factors, *, is_centred: bool) -> tuple[int, float]:
+def _leverages_of_mean(matrix: Standardization) -> Array | float:
+    if not matrix.center:
+        return 0.0
+    weights = matrix.weights.rows
+    return 1 / matrix.source.shape[0] if weights is None else weights / weights.sum()
+
+
+# If more than this share of the short side stands, the few directions left are no sample of the
+# noise. They are constraints, such as rows that sum to zero, and the noise lies in the others.
+_MOST_PATTERNS = 2 / 3
+
+
+def _largest_rank(A: Operand, factors: Factors, of_mean: Array | float) -> tuple[int, float]:
     """The largest k whose σₖ passes its threshold, and that threshold; or 0, and that of σ₁."""
     parts = A.collect(lambda block, _: blocks.line_squares(block))
     rows = np.concatenate([part[0] for part in parts])
     columns = functools.reduce(np.add, (part[1] for part in parts))
     s, Uh = factors.s, np.asarray(factors.U).T
-    by_row = _Lines(rows, Uh * s[:, None], Uh, 1 / len(rows) if is_centred else 0.0)
+    by_row = _Lines(rows, Uh * s[:, None], Uh, of_mean)
     UhA = A.left_times(factors.U)
     by_column = _Lines(columns, UhA.astype(double_dtype(UhA.dtype)), factors.Vh, 0.0)
     # Subtraction shows no smaller share of a line's squared norm.
     rounding = FLOOR * epsilon(A.dtype)
+    short = min(by_row, by_column, key=lambda lines: lines.count)
     for rank in range(len(s), 0, -1):
         r, c = by_row.noise(rounding), by_column.noise(rounding)
         threshold = noise_norm(r, c, by_row.residuals(rounding).sum())
         if s[rank - 1] > threshold:
-            return rank, threshold
+            if rank <= _MOST_PATTERNS * short.count:
+                return rank, threshold
+            short.confine()
         by_row.drop(rank - 1)
         by_column.drop(rank - 1)
     return 0, threshold
 
 
 class _Lines:
-    """What the components leave of each row, or of each column. The mean has this `leverage`."""
+    """What the components leave of each row, or of each column. `fixed` is the mean's leverage."""
 
-    def __init__(self, squares: Array, fitted: Array, basis: Array, leverage: float) -> None:
+    def __init__(self, squares: Array, fitted: Array, basis: Array, fixed: Array | float) -> None:
         self._squares, self._fitted, self._basis = squares, fitted, basis
-        self._most = squares / (1 - leverage) if leverage < 1 else squares
+        self.count, self._fixed = np.count_nonzero(squares), fixed
         self._left = squares - np.vecdot(fitted.T, fitted.T).real
-        self._leverages = leverage + np.vecdot(basis.T, basis.T).real.astype(np.float64)
+        self._leverages = np.vecdot(basis.T, basis.T).real.astype(np.float64)
 
     def drop(self, component: int) -> None:
         self._left += np.abs(self._fitted[component]) ** 2
         self._leverages -= np.abs(self._basis[component]) ** 2
+
+    def confine(self) -> None:
+        """Count all that the present components leave out as fitted already, like the mean."""
+        self._fixed = 1 - self._leverages
 
     def residuals(self, rounding: float) -> Array:
         return np.asarray(np.maximum(self._left, 0) + rounding * self._squares)
@@ -80,8 +99,9 @@ class _Lines:
     def noise(self, rounding: float) -> Array:
         """Each line's squared error when it is predicted from the other lines: its residual over
         (1 − leverage)². So a line that has a component to itself counts as noise, all of it."""
-        share_left = np.maximum(1 - self._leverages, rounding) ** 2
-        return np.asarray(np.minimum(self.residuals(rounding) / share_left, self._most))
+        free = np.maximum(1 - self._fixed, rounding)
+        share_left = np.maximum(free - self._leverages, rounding) ** 2
+        return np.asarray(np.minimum(self.residuals(rounding) / share_left, self._squares / free))
 
 
 # The norm of white noise passes its limit by this many Tracy-Widom units once in about 10,000.
