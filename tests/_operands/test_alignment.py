@@ -92,3 +92,19 @@ def test_weights_are_real_numbers(given):
 def test_the_result_keeps_its_own_weights():
     given = np.ones(3)
     assert not np.shares_memory(column_weights(np.eye(3), given), given)
+
+
+def test_a_series_is_matched_with_the_levels_that_it_names(rng):
+    columns = pd.MultiIndex.from_product([range(3), range(3)], names=["site", "visit"])
+    X, c = pd.DataFrame(rng.standard_normal((20, 9)), None, columns), np.arange(1.0, 10)
+    assert_array_equal(column_weights(X, pd.Series(c, columns).swaplevel()), c)
+    by_site = pd.Series([7, 5, 6], pd.Index([2, 0, 1], name="site"))
+    assert_array_equal(column_weights(X, by_site), np.repeat([5, 6, 7], 3))
+
+
+@pytest.mark.parametrize("shape", [(6,), (2, 3)])
+def test_any_tensor_may_hold_weights(shape, rng):
+    torch = pytest.importorskip("torch")
+    X, c = rng.standard_normal((9, *shape)), torch.arange(6.0).reshape(shape)
+    for given in c.bfloat16(), c.clone().requires_grad_():
+        assert_array_equal(column_weights(X, given, samples=0), np.arange(6))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sketchlin._linalg.types import Array, epsilon
-from sketchlin._operands.containers.adapter import Axis
+from sketchlin._operands.containers.adapter import Axis, is_instance
 from sketchlin._operands.dispatch import adapter_of
 from sketchlin._operands.layout import Grid
 
@@ -42,6 +42,8 @@ def aligned_weights(given: Any, name: str, grid: Grid) -> Array | None:
 
 
 def _as_reals(given: Any, name: str) -> Array:
+    if is_instance(given, "torch", "Tensor"):
+        given = adapter_of(given).entries()[...]
     values = np.ma.asarray(given) if np.ma.isMaskedArray(given) else np.asarray(given)
     try:
         if values.dtype.kind not in "biufO" or not values.ndim:
@@ -76,6 +78,9 @@ def _places(axes: tuple[Axis, ...], grid: Grid, name: str) -> list[int] | None:
 def _positions(own: Any, wanted: Any, name: str) -> Array:
     """Where each of the `wanted` labels is among the weights' `own`."""
     # Only pandas and xarray, which imports it, label a vector.
+    levels = list(getattr(own, "names", [None]))
+    if None not in levels and getattr(wanted, "nlevels", 1) > 1 and set(levels) <= {*wanted.names}:
+        wanted = wanted.to_frame(index=False).set_index(levels).index
     own, wanted = (sys.modules["pandas"].Index(labels) for labels in (own, wanted))
     if own.equals(wanted):
         return np.arange(len(own))
