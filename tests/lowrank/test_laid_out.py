@@ -219,3 +219,20 @@ def test_half_precision_is_not_whitened_into_a_component(samples, rng):
     for given in X, torch.from_numpy(X):
         scores = sl.pca(given, 4, samples=samples, whiten=True).transform(given)
         assert scores[..., :2].all() and not scores[..., 2:].any()
+
+
+@pytest.mark.parametrize(("shape", "samples"), [((30, 40), 1), ((5, 40, 6), 1), ((5, 6, 40), 2)])
+def test_components_are_a_start_wherever_the_samples_lie(shape, samples, rng):
+    X, options = rng.standard_normal(shape), {"samples": samples, "method": "krylov", "rng": 0}
+    earlier = sl.pca(X, 2, **options)
+    found, expected = (sl.pca(X, 2, start=x, **options) for x in (earlier.components, earlier))
+    assert_array_equal(found.components, expected.components)
+
+
+@pytest.mark.parametrize(("shape", "samples"), [((4, 4), 1), ((3, 3, 3), 1), ((3, 3, 3), (1, 2))])
+def test_transposing_twice_restores_the_axes(shape, samples, rng):
+    r = sl.svd(A := rng.standard_normal(shape), min(shape), samples=samples)
+    assert_allclose(r.T.T.to_array(), A)
+    assert_allclose(r.T.transform(r.T.to_array()), r.T.U * r.s)
+    Y = rng.standard_normal((2, *r.U.shape[:-1]))
+    assert_allclose(Y @ r, [y @ r for y in Y])

@@ -77,7 +77,13 @@ class Layout:
         return self.like is not None and self.like.module != "torch"
 
     def transposed(self) -> "Layout":
-        return Layout(self.columns, self.rows, tuple(range(len(self.order))), self.like)
+        """The two groups take each other's mirrored places, as in the transpose of an array."""
+        mirrored, count = [len(self.order) - 1 - place for place in self.order], len(self.rows.axes)
+        order = *sorted(mirrored[count:]), *sorted(mirrored[:count])
+        return Layout(self.columns, self.rows, order, self.like)
+
+    def with_rows_first(self) -> "Layout":
+        return replace(self, order=tuple(range(len(self.order))))
 
     def with_columns_first(self) -> "Layout":
         count, places = len(self.columns.axes), tuple(range(len(self.order)))

@@ -32,7 +32,7 @@ def with_start(
     elif is_columns:
         Vh = adjoint(forms.dense(as_columns(start, "start")))
     elif layout:  # Labelled components are NaN where nothing was known.
-        Vh = forms.dense(layout.conform(start, "start", allow_missing=True)[0])
+        Vh = forms.dense(layout.with_rows_first().conform(start, "start", allow_missing=True)[0])
         Vh = np.where(np.isnan(Vh), 0, Vh)
     else:
         Vh = forms.dense(as_operand(start, "start", batch=True))

@@ -127,7 +127,7 @@ class SVDResult(LaidOut):
 
     def __rmatmul__(self, y: Matrix) -> Rows:
         if layout := self._layout:
-            rows, given = layout.transposed().conform(y, "y")
+            rows, given = layout.transposed().with_rows_first().conform(y, "y")
             return layout.wrap(
                 self._plain().__rmatmul__(forms.loaded(rows)), given.rows, layout.columns
             )
