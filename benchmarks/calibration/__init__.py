@@ -31,6 +31,7 @@ SUBJECTS = (
     "least_squares",
     "systems",
     "traces",
+    "densities",
     "skeletons",
 )
 HEADER = "call", "promise", "cases", "warned", "silent misses", "worst"

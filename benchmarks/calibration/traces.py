@@ -16,7 +16,7 @@ from benchmarks.spectra import Generator
 CASES = 20
 _RUNS, _CHANCE = 100, 1e-4
 _ORDER = 1000
-_FUNCTIONS = np.log, np.sqrt, np.reciprocal
+_FUNCTIONS = np.log2, np.sqrt, np.reciprocal
 
 
 def case(rng: Generator) -> Iterator[Outcome]:

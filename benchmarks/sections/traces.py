@@ -1,13 +1,16 @@
-"""`trace` beside plain Hutchinson probes, and its log-determinant beside sparse LU."""
+"""`trace` beside plain Hutchinson probes, and `logdet` beside factorizations."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import scipy.sparse
 import scipy.special
 from scipy.sparse.linalg import LinearOperator, splu
+from scipy.spatial.distance import cdist
 
 import sketchlin as sl
 from benchmarks import datasets
@@ -18,6 +21,7 @@ from benchmarks.report import Race, Section
 TOLERANCE = 1e-2
 ORDER, SEEDS = 20_000, 20
 NODES, SHIFT = 40_000, 0.1
+HELD_POINTS, POINTS, NOISE = 6000, 20_000, 1e-2
 
 
 def _with_spectrum(values: Array) -> Any:
@@ -51,11 +55,48 @@ def _against_lu() -> Race:
     L = scipy.sparse.csgraph.laplacian(datasets.neighbours()[:NODES, :NODES], normed=True)
     M = scipy.sparse.csr_array(L + SHIFT * scipy.sparse.eye_array(NODES))
     by_columns = M.tocsc()
-    calls = {"ours": lambda: float(sl.trace(M, function=np.log)), "LU": lambda: _by_lu(by_columns)}
-    ours, lu = race(calls, score=float).values()
-    error = max(abs(value / lu.scores[0] - 1) for value in ours.scores)
-    work, setting = f"log-determinant, {NODES:,} nodes", "minimum degree, no pivoting"
-    return Race(work, "`splu`", ours.seconds, lu.seconds, error, None, setting=setting)
+    calls = (lambda: sl.logdet(M)), lambda: _by_lu(by_columns)
+    work = f"log-determinant, {NODES:,} nodes"
+    return _against_exact(work, "`splu`", *calls, setting="minimum degree, no pivoting")
+
+
+def _against_exact(
+    work: str, peer: str, ours: Callable[[], Any], exact: Callable[[], Any], setting: str = ""
+) -> Race:
+    mine, theirs = race({"ours": ours, "exact": exact}, score=float, budget=8).values()
+    error = max(abs(value / theirs.scores[0] - 1) for value in mine.scores)
+    return Race(work, peer, mine.seconds, theirs.seconds, error, None, setting=setting)
+
+
+def _points(n: int) -> Array:
+    return 2 * np.random.default_rng(0).random((n, 4))
+
+
+def _formed(X: Array) -> Array:
+    """Matérn-3/2 plus the noise, in strips that stay in the cache."""
+    K = np.empty((len(X), len(X)))
+    for start in range(0, len(X), 16):
+        z = cdist(3**0.5 * X[start : start + 16], 3**0.5 * X)
+        np.multiply(1 + z, np.exp(-z), out=K[start : start + 16])
+    K.flat[:: len(X) + 1] += NOISE
+    return K
+
+
+def _by_cholesky(X: Array) -> float:
+    L, _ = scipy.linalg.cho_factor(_formed(X).T, lower=True, overwrite_a=True, check_finite=False)
+    return float(2 * np.log(L.diagonal()).sum())
+
+
+def _held_kernel() -> Race:
+    K, work = _formed(_points(HELD_POINTS)), f"`logdet`, dense kernel of {HELD_POINTS:,} points"
+    return _against_exact(work, "`slogdet`", lambda: sl.logdet(K), lambda: np.linalg.slogdet(K)[1])
+
+
+def _kernel_matrix() -> Race:
+    X, work = _points(POINTS), f"`logdet`, `KernelMatrix` of {POINTS:,} points"
+    K = sl.KernelMatrix(X, "matern", length_scale=1.0)
+    calls = (lambda: sl.logdet(K, shift=NOISE)), lambda: _by_cholesky(X)
+    return _against_exact(work, "Cholesky", *calls, setting="with forming the kernel")
 
 
 def main() -> Section:
@@ -66,8 +107,10 @@ def main() -> Section:
         {ORDER:,}, over {SEEDS} seeds. Hutchinson's count is the least that gives 99% confidence
         if a probe's variance is known, whereas `trace` must also measure it. The log-determinant is
         that of the normalised Laplacian, plus {SHIFT} I, of the first {NODES:,} nodes of
-        *neighbours*; LU is exact.
+        *neighbours*; LU is exact. The kernels are Matérn-3/2 of unit length, plus {NOISE} I, on
+        uniform points in [0, 2]⁴.
     """)
     spectra = {"1/i²": places**-2, "1/i": 1 / places, "1/√i": places**-0.5}
-    section.races([*(_against_hutchinson(*each) for each in spectra.items()), _against_lu()])
+    races = [_against_hutchinson(*each) for each in spectra.items()]
+    section.races([*races, _against_lu(), _held_kernel(), _kernel_matrix()])
     return section

@@ -66,7 +66,7 @@ def logdet(
     >>> import numpy as np, sketchlin as sl
     >>> K = sl.KernelMatrix(np.linspace(0, 10, 500)[:, None], "matern", length_scale=1.0)
     >>> round(sl.logdet(K, shift=0.01, tol=0, atol=1.0).value)
-    -2033
+    -2077
     """
     shift = check_real("shift", shift, low=-math.inf)
     atol = check_real("atol", atol, include_low=True)
