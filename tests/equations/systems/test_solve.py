@@ -83,7 +83,8 @@ def test_a_stiff_mesh_is_factored_and_an_easy_one_is_not(rng):
     assert max(residuals(K, stiff.x, b), residuals(K, easy.x, b, 4.0)) <= 1e-6
 
 
-def test_an_operator_with_a_low_rank_part_gets_a_preconditioner(rng, seed):
+def test_an_operator_with_a_low_rank_part_gets_a_preconditioner(rng, seed, monkeypatch):
+    monkeypatch.setattr(plan, "has_room_for", lambda size: False)
     K, b = hermitian(0.6 ** np.arange(200), rng), rng.standard_normal(200)
     r = sl.solve(aslinearoperator(K), b, shift=1e-8, rng=seed)
     assert r.method == "nystrom"

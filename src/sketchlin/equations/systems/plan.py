@@ -5,6 +5,7 @@ setting up the next attempt would, which at worst doubles the time of the better
 Costs are in the nominal seconds of `_plan/costs.py`.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -39,7 +40,7 @@ class Attempt:
 # About the fewest steps that a preconditioned iteration takes.
 _FEW_STEPS = 25
 # A second preconditioner is worth trying if it is this many times cheaper than factoring.
-_WORTHWHILE = 4
+_WORTHWHILE = 3
 # Below these sizes, factoring takes less time than deciding whether to.
 _SMALL_ORDER, _FEW_NONZEROS = 100, 5000
 
@@ -58,7 +59,12 @@ def plan(A: System, count: int) -> list[Attempt]:
     if A.n <= _SMALL_ORDER or seconds < least:
         return direct
     later = [each for each in later if _WORTHWHILE * _setup_seconds(A, each) < seconds]
-    return [replace(first, successor=later[0] if later else None), *later, *direct]
+    attempts = [first, *later]
+    for i, (attempt, following) in enumerate(itertools.pairwise(attempts.copy())):
+        # More steps are no reason for a finer precision, only for a better preconditioner.
+        if following.size and following.dtype == attempt.dtype:
+            attempts[i] = replace(attempt, successor=following)
+    return [*attempts, *direct]
 
 
 # A product with a kernel that is not held costs many times more, so it repays more columns.
@@ -70,28 +76,25 @@ _MOST_HELD_BYTES = 2**30
 
 
 def _iterations(A: System) -> list[Attempt]:
-    smallest = _USUAL_SHIFT / _MOST_FOR_SHIFT**4
-
     def attempt(dtype: DType, times: float) -> Attempt:
         held = A.n**2 / 2 * dtype.itemsize
         hold = A.kernel is not None and held <= _MOST_HELD_BYTES and can_spare(held)
         if not A.has_low_rank_part:
             return Attempt("cg", dtype, hold=hold)
-        times *= (_USUAL_SHIFT / np.clip(_least_share(A), smallest, _USUAL_SHIFT)) ** 0.25
         times *= _LARGER_IF_EVALUATED if A.kernel is not None and not hold else 1
         return Attempt("nystrom", dtype, preconditioner_size(A.K, times), hold=hold)
 
     if A.K.residence == "operator":  # Each column of the approximation costs a product.
-        first, last = Attempt("cg", A.dtype), attempt(A.dtype, 1)
-    else:
-        single = single_dtype(A.dtype)
-        may_be_single = A.kernel is not None or is_single(A.K.dtype)
-        dtype = single if may_be_single and attainable(A, single) < _LEAST_GAIN else A.dtype
-        first, last = attempt(dtype, 1), attempt(dtype, _GROWTH)
-    attempts = [last]
-    if first.method != last.method or first.size:
-        attempts.insert(0, replace(first, landmarks="uniform"))
-    return [*attempts, attempt(A.dtype, _GROWTH)] if is_single(last.dtype) else attempts
+        plain = Attempt("cg", A.dtype)
+        sizes = (1, _MOST_FOR_SHIFT) if A.has_low_rank_part else ()
+        return [plain, *(attempt(A.dtype, times) for times in sizes)]
+    single = single_dtype(A.dtype)
+    may_be_single = A.kernel is not None or is_single(A.K.dtype)
+    dtype = single if may_be_single and attainable(A, single) < _LEAST_GAIN else A.dtype
+    share = np.clip(_least_share(A), _USUAL_SHIFT / _MOST_FOR_SHIFT**4, _USUAL_SHIFT)
+    times = (_USUAL_SHIFT / share) ** 0.25
+    first = replace(attempt(dtype, times), landmarks="uniform")
+    return [first, *(attempt(each, _GROWTH * times) for each in dict.fromkeys([dtype, A.dtype]))]
 
 
 # Single precision serves if each refinement should cut the residual to this share.

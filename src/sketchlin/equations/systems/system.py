@@ -98,7 +98,10 @@ class System:
         """Estimate ‖K‖_F/√n and tr(K)/n. Refuse a K that is not finite or not Hermitian."""
         Vh = uniform(as_generator(0), (2, self.n), self.dtype) / math.sqrt(self.n)
         with np.errstate(invalid="ignore", over="ignore"):
-            image = adjoint(np.asarray(self.K.times(Vh)))
+            if self.sparse is None:
+                image = adjoint(np.asarray(self.K.times(Vh)))
+            else:  # SciPy's product with one vector is by far its fastest.
+                image = np.array([self.sparse @ v.conj() for v in Vh]).conj()
         scale = Scale.to_unit(largest_entry(image, "K"))
         image = scale.apply(image)
         skew = check_random_product(Vh, image, "", math.inf)
