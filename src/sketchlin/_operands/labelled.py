@@ -1,5 +1,6 @@
 """The way back to the user's container: its labels, its kind and its data."""
 
+import sys
 import warnings
 from typing import Any
 
@@ -35,12 +36,22 @@ def warn_if_rows_reordered(A: Matrix, b: Matrix) -> None:
     if (ours := left.rows().labels) is None:
         return
     theirs = (right.columns() if right.ndim() == 1 else right.rows()).labels
-    if theirs is not None and not np.array_equal(ours, theirs) and set(ours) == set(theirs):
+    if theirs is not None and _is_reordering(ours, theirs):
         warnings.warn(
             "The index of b has the labels of A's rows in another order, but rows are matched by "
             "position. Pass b.loc[A.index] to match by label, or b.to_numpy() to keep this order.",
             stacklevel=3,
         )
+
+
+def _is_reordering(*labels: Any) -> bool:
+    """Judged by hashes, which are quick for any kind of label, and equal for missing ones."""
+    pandas = sys.modules["pandas"]  # Whatever labels rows has imported it.
+    ours, theirs = (pandas.DataFrame(index=each).index for each in labels)
+    if ours.dtype.kind != theirs.dtype.kind or ours.equals(theirs):
+        return False
+    first, second = (pandas.util.hash_pandas_object(each).to_numpy() for each in (ours, theirs))
+    return bool(first.sum() == second.sum() and (first != second).any())
 
 
 def labelled_like(given: Matrix, values: Rows) -> Any:
