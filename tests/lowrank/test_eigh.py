@@ -130,7 +130,7 @@ def grid_laplacian(side, copies):
 def test_the_small_end_of_a_laplacian(seed, form, side, copies, rank):
     """Too large for LAPACK, with repeated values and a zero for each component."""
     L, exact = grid_laplacian(side, copies)
-    w, V = result = sl.eigh(form(L), rank, which="smallest", rng=seed)
+    w, V = result = sl.eigh(form(L), rank, which="smallest", method="krylov", rng=seed)
     assert result.converged and result.method == "krylov"
     np.testing.assert_allclose(w, exact[:rank], rtol=1e-3, atol=FLOOR * 2.0**-52 * 8)
     np.testing.assert_allclose(V.T @ (L @ V), np.diag(w), atol=1e-12)

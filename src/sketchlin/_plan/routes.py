@@ -27,9 +27,10 @@ class Attempt:
     "gram" forms AᴴA in one pass, and fails if the last wanted value drowns in its rounding.
     "sample" corrects the basis of a row sample, and fails if that has no clear gap under the rank.
     "krylov" and "power" iterate. They fail over budget, or if single precision proves too coarse.
+    "shift-invert" iterates on the inverse of a shifted Hermitian matrix, which it factors.
     """
 
-    method: Literal["svd", "qr", "eigh", "gram", "sample", "krylov", "power"]
+    method: Literal["svd", "qr", "eigh", "gram", "sample", "krylov", "power", "shift-invert"]
     dtype: DType
     cost: float = 0.0
     #: The width of an iteration. "gram" and "qr" have one if they iterate in place of LAPACK.
@@ -78,8 +79,18 @@ def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attem
     """The same for `eigh`, which iterates on the matrix itself."""
     double = double_dtype(problem.dtype)
     whole = Attempt("eigh", double, costs.whole_eigh(problem, double))
-    if options.method == "exact" or (options.method == "auto" and _is_tiny(problem.shape)):
+    factored = Attempt("shift-invert", double, costs.shift_invert(problem), _shift_block(problem))
+    # LAPACK's rounding swallows the small values of a graded matrix, and a factor's does not.
+    direct = [factored] if problem.factoring else []
+    if options.method == "exact":
         return [whole]
+    if options.method == "auto" and _is_tiny(problem.shape):
+        return [whole, *direct]
+    if options.method == "auto" and whole.cost < math.inf:
+        gains_by_factor = problem.is_stiff or problem.nonzeros is not None
+        direct.insert(int(gains_by_factor and factored.cost < whole.cost), whole)
+    if problem.is_stiff and factored.cost <= costs.stiff_iteration(problem):
+        return direct
     # The power method needs a filter to reach one end; Lanczos gains by it if products are cheap.
     has_cheap_products = problem.residence == "operator" or (
         problem.residence == "memory" and problem.nonzeros is not None
@@ -91,13 +102,24 @@ def hermitian_plan(problem: Problem, options: Options, which: str) -> list[Attem
     ]
     if is_filtered and options.residual_tol and options.method != "power":
         attempts.append(replace(attempts[-1], is_filtered=False))  # A filter rounds more.
-    if options.method == "auto" and whole.cost < math.inf:
-        attempts = _with_budgets([*(x for x in attempts if x.cost < whole.cost), whole], problem)
-    if problem.residence == "operator" and (first := attempts[0]).method == "krylov":
+    if problem.has_solves:
+        attempts = [_iteration(problem, options, double)]
+    if direct:
+        attempts = _with_budgets([x for x in attempts if x.cost < direct[0].cost] + direct, problem)
+    if (
+        problem.residence == "operator"
+        and (first := attempts[0]).method == "krylov"
+        and first.is_filtered
+    ):
         # Products may be expensive, and a filter wastes them on values that stand well apart.
         steps = _PLAIN_STEPS + 3 * problem.rank / first.block
         attempts.insert(0, replace(first, is_filtered=False, budget=min(steps, first.budget)))
     return attempts
+
+
+def _shift_block(problem: Problem) -> int:
+    """A solve costs by the vector, so a block is only as wide as keeps the steps few."""
+    return max(LEAST_BLOCK, problem.rank // 4)
 
 
 def is_better_transposed(problem: Problem, options: Options) -> bool:
@@ -226,7 +248,7 @@ def _with_budgets(attempts: list[Attempt], problem: Problem) -> list[Attempt]:
 def check_fits(problem: Problem, attempt: Attempt) -> None:
     """Refuse an attempt whose working arrays could not be held, before it reads anything."""
     n, d = problem.shape
-    if attempt.method in ("sample", "krylov", "power"):
+    if attempt.method in ("sample", "krylov", "power", "shift-invert"):
         shape = min(basis_limit(problem.rank, attempt.block), d), d
         check_fits_in_memory("The basis", shape, attempt.dtype, "ask for a smaller rank")
     else:

@@ -21,24 +21,26 @@ from sketchlin._plan.problem import Problem
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import Attempt, check_fits, hermitian_plan
 from sketchlin.lowrank.eigenpairs.check import IF_ASYMMETRIC, checked
-from sketchlin.lowrank.eigenpairs.criterion import FilteredValues
+from sketchlin.lowrank.eigenpairs.criterion import TIE, FilteredValues
 from sketchlin.lowrank.eigenpairs.end import End, after_last_look
-
-# An iteration takes magnitudes within this share of the tolerance for a tie.
-_TIE = 0.1
+from sketchlin.lowrank.modes.attempts import ModeProblem
 
 
-def solve_end(M: Operand, rank: int, which: str, request: Request) -> End:
+def solve_end(wanted: ModeProblem, rank: int) -> End:
+    M, which, request = wanted.M, wanted.which, wanted.request
     # A filter multiplies each of the basis's vectors about a dozen times.
     problem = request.problem(M, RankRule(rank)).expecting(12 * (4 * rank + 32))
     M.tally.tol = tol = request.tolerance.relative
+    problem = wanted.described(problem)
 
     def make(attempt: Attempt, learnt: PartialSpectrum) -> End | Shortfall[PartialSpectrum]:
         check_fits(problem, attempt)
-        if attempt.method == "eigh":
-            return by_lapack(M, rank, which, tol)
         if learnt.steps > attempt.budget:
             return Shortfall(learnt)
+        if wanted.has_solves or attempt.method == "shift-invert":
+            return wanted.make(attempt, problem)
+        if attempt.method == "eigh":
+            return by_lapack(M, rank, which, tol)
         with own_threads(M):
             return _by_iteration(M, problem, which, attempt, request)
 
@@ -98,7 +100,7 @@ def _by_iteration(
 def _towards(which: str, M: HermitianProduct, tol: float) -> HermitianProduct:
     """The product whose leading eigenvalues are the wanted ones."""
     if which == "magnitude":
-        return replace(M, tie=_TIE * tol)
+        return replace(M, tie=TIE * tol)
 
     def negated(Vh: Array) -> Array:
         image = M.apply(Vh)

@@ -9,6 +9,8 @@ from sketchlin._krylov.chebyshev import Chebyshev
 from sketchlin._linalg.types import Array, DType, epsilon
 from sketchlin._plan.accuracy import FLOOR
 
+#: An iteration takes magnitudes within this share of the tolerance for a tie.
+TIE = 0.1
 # The solver's share of the tolerance; the last check gets the rest.
 _SOLVER_SHARE = 0.9
 # An even filter blends λ with −λ, so its values must be good enough to show a tie of tol/10.

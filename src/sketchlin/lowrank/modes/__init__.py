@@ -1,0 +1,1 @@
+"""`eigh` through a solver: with `B`, with `sigma`, or at the stiff end of a spectrum."""

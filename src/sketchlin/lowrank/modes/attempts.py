@@ -1,0 +1,198 @@
+"""What the plan needs to know of a pencil, and the attempts at its eigenpairs."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from sketchlin._krylov.chebyshev import Chebyshev, Density
+from sketchlin._krylov.eigensolver import PartialSpectrum, Search, leading_eigenpairs
+from sketchlin._krylov.product import HermitianProduct, sort_keys
+from sketchlin._linalg import blocks
+from sketchlin._linalg.factorization import Solve
+from sketchlin._linalg.seeds import as_generator
+from sketchlin._linalg.small import adjoint
+from sketchlin._linalg.types import Array, double_dtype
+from sketchlin._operands import Operand, as_operand
+from sketchlin._plan import costs
+from sketchlin._plan.accuracy import FLOOR
+from sketchlin._plan.loop import Shortfall
+from sketchlin._plan.problem import Problem
+from sketchlin._plan.request import Request
+from sketchlin._plan.routes import Attempt
+from sketchlin.lowrank.eigenpairs.criterion import TIE, FilteredValues
+from sketchlin.lowrank.eigenpairs.end import AT_RISK, GRADED, End
+from sketchlin.lowrank.modes.pencil import Modes, Pencil, as_matrix, entries_of, hermitian_matrix
+from sketchlin.lowrank.modes.shift_invert import InvertedValues, lowest, nearest
+from sketchlin.lowrank.modes.solvers import Stalled, affordable_factoring, iterative_solver
+
+_STALLED = (
+    "Conjugate gradients cannot solve with M − sigma·B. Pass the matrices as sparse arrays, so "
+    "that they can be factored, or leave sigma out."
+)
+
+
+@dataclass(frozen=True)
+class Mass:
+    """A positive definite B whose diagonal is about 1, in the form that a `Pencil` holds."""
+
+    B: Any
+    solve: Solve
+
+
+@dataclass(frozen=True)
+class ModeProblem:
+    """`which` is "nearest" if there is a `sigma`."""
+
+    M: Operand
+    which: str
+    request: Request
+    sigma: float = 0.0
+    mass: Mass | None = None
+
+    @property
+    def has_solves(self) -> bool:
+        return self.mass is not None or self.which == "nearest"
+
+    @property
+    def sign(self) -> int:
+        """The largest values are the lowest of −M."""
+        return -1 if self.which == "largest" else 1
+
+    def described(self, problem: Problem) -> Problem:
+        """With the facts that decide whether to factor."""
+        M, method = self.M, self.request.options.method
+        problem = replace(problem, has_solves=self.has_solves)
+        if self.which == "magnitude" or not (method == "auto" or self.has_solves):
+            return problem
+        is_full = blocks.is_worth_densifying(M.stored_entries, M.shape) and not self.has_solves
+        K = entries_of(M) if M.is_sparse and not is_full else M.as_array()
+        B = self.mass and self.mass.B
+        if scipy.sparse.issparse(K) and (B is None or scipy.sparse.issparse(B)):
+            pattern = K if B is None else abs(K) + abs(B)
+            factoring = affordable_factoring(pattern, allows_fill=self.which == "nearest")
+        else:
+            factoring = (
+                costs.dense_factoring(problem) if K is not None or method == "auto" else None
+            )
+        stiff = replace(problem, factoring=factoring, is_stiff=True)
+        if self.which == "nearest" or costs.shift_invert(stiff) > costs.stiff_iteration(stiff):
+            return replace(stiff, is_stiff=self.which == "nearest")
+        if K is None:
+            return replace(stiff, is_stiff=self.has_solves and self.which == "smallest")
+        return replace(stiff, is_stiff=self._is_stiff(K.diagonal().real.astype(float)))
+
+    def _is_stiff(self, diagonal: Array) -> bool:
+        """Whether the wanted end lies at zero, as far as a dozen products tell."""
+        if not ((self.sign * diagonal >= 0).all() and diagonal.any()):
+            return False
+        if self.has_solves:
+            return True
+        unit = self.sign * np.abs(diagonal).max()
+
+        def apply(Vh: Array) -> Array:
+            return adjoint(np.asarray(self.M.times(Vh / unit, name="M")))
+
+        product = HermitianProduct(apply, len(diagonal), double_dtype(self.M.dtype))
+        nodes, _ = Density(product, as_generator(0)).after(12)
+        # So many steps come within 2% of the width of a spectrum from its end.
+        return bool(abs(nodes[-1]) < 0.03 * nodes[0])
+
+    def make(self, attempt: Attempt, problem: Problem) -> End | Shortfall[PartialSpectrum]:
+        tolerance, needs_entries = self.request.tolerance, attempt.method != "krylov"
+        K, scaled, skew = hermitian_matrix(
+            self.M, "M", tolerance.relative, needs_entries=needs_entries
+        )
+        B = self.mass and self.mass.B
+        if B is not None and needs_entries:
+            B = as_matrix(as_operand(B), double_dtype(B.dtype), needs_entries=True)
+        pencil, sigma = Pencil(K if self.sign > 0 else -K, B), scaled.scale.apply(self.sigma)
+        residual = tolerance.residual * pencil.norm
+        criterion = InvertedValues(
+            problem.rank, tolerance.relative, FLOOR * pencil.least_rounding, residual
+        )
+        if attempt.method == "eigh":
+            modes = self._by_lapack(pencil, sigma, criterion)
+        elif isinstance(
+            found := self._by_lanczos(pencil, sigma, criterion, attempt, problem), Modes
+        ):
+            modes = found
+        else:
+            return Shortfall(found)
+        modes = modes[self._order(modes.values, sigma)]
+        values = self.sign * np.where(np.abs(modes.values) > modes.rounding, modes.values, 0) + 0.0
+        skew.check(criterion.tol, pencil.row_sums.max(), np.abs(values).min())
+        # Stiff springs between free rows set a floor far above the rounding of a typical row.
+        is_swallowed = (GRADED * modes.rounding > pencil.eps * pencil.typical_row) & (
+            FLOOR * modes.rounding > max(criterion.tol, AT_RISK) * np.abs(values)
+        )
+        method = "exact" if attempt.method == "eigh" else attempt.method
+        verdict = modes.converged and not is_swallowed.any(), int(is_swallowed.sum())
+        facts = modes.Vh, modes.residuals, pencil.norm, pencil.dtype
+        return End(scaled, values, *facts, method, *verdict)
+
+    def _order(self, values: Array, sigma: float) -> Array:
+        """Of the pencil's values, the wanted ones first."""
+        keys = np.abs(values - sigma) if self.which == "nearest" else values
+        if self.which == "magnitude":
+            keys = -sort_keys(values, TIE * self.request.tolerance.relative)
+        return np.argsort(keys, kind="stable")
+
+    def _by_lapack(self, pencil: Pencil, sigma: float, criterion: InvertedValues) -> Modes:
+        B = None if pencil.B is None else blocks.to_dense(pencil.B)
+        values, V = scipy.linalg.eigh(blocks.to_dense(pencil.K), B, check_finite=False)
+        wanted, norm = self._order(values, sigma)[: criterion.rank], np.abs(values).max()
+        modes = pencil.look_at(adjoint(V[:, wanted]))
+        # Values that LAPACK's rounding has blurred may be missing from those that were looked at.
+        is_clear = pencil.eps * norm <= max(modes.allowed(criterion.tol).min(), pencil.clearance())
+        modes = replace(modes, converged=bool(is_clear))
+        return modes.judged(values[wanted], np.abs(modes.values), criterion.tol, criterion.residual)
+
+    def _by_lanczos(
+        self,
+        pencil: Pencil,
+        sigma: float,
+        criterion: InvertedValues,
+        attempt: Attempt,
+        problem: Problem,
+    ) -> Modes | PartialSpectrum:
+        search = self.request.search(replace(attempt, method="krylov"), problem)
+        if attempt.method == "shift-invert":
+            if self.which == "nearest":
+                return nearest(pencil, sigma, criterion, search)
+            return lowest(pencil, criterion, search)
+        if self.which != "nearest":
+            return self._by_mass_solves(pencil, criterion, search)
+        # A run takes five steps or more, and its solves share the budget.
+        solver = functools.partial(
+            iterative_solver, tol=criterion.tol, failure=_STALLED, max_steps=attempt.budget / 5
+        )
+        try:
+            return nearest(pencil, sigma, criterion, replace(search, budget=math.inf), solver)
+        except Stalled:
+            if math.isinf(attempt.budget):
+                raise
+            return PartialSpectrum()
+
+    def _by_mass_solves(
+        self, pencil: Pencil, wanted: InvertedValues, search: Search
+    ) -> Modes | PartialSpectrum:
+        """Lanczos on −B⁻¹K, or on B⁻¹K by magnitude."""
+        assert self.mass is not None
+        solve, tol = self.mass.solve, wanted.tol
+        sign, tie = (1, TIE * tol) if self.which == "magnitude" else (-1, None)
+        product = pencil.product(lambda V: sign * solve(pencil.K @ V), tie)
+        precisions = pencil.K.dtype, pencil.dtype
+        criterion = FilteredValues(
+            wanted.rank, Chebyshev(), tol, *precisions, self.request.tolerance.residual / 10
+        )
+        found = leading_eigenpairs(product, criterion, search)
+        if isinstance(found, PartialSpectrum):
+            return found
+        modes = pencil.look_at(found.Vh, found.converged)
+        claimed = -found.values if tie is None else np.copysign(found.values, modes.values)
+        return modes.judged(claimed, found.norm, tol, wanted.residual)
