@@ -43,7 +43,7 @@ def _diagonal(rng: Generator, runs: int = 40, n: int = 1000) -> Iterator[Outcome
     found = [observed(sl.diagonal, operator, tol=setting.tol, rng=rng) for _ in range(runs)]
     results = [result for result, warned in found if not warned]
     errors = np.array([np.linalg.norm(result.value - exact) for result in results])
-    yield _misses(setting, "`diagonal`", [*errors > setting.tol * np.linalg.norm(exact)], runs)
+    yield _misses(setting, "`diagonal`", list(errors > setting.tol * np.linalg.norm(exact)), runs)
     stated = np.linalg.norm([result.standard_error for result in results])
     if stated > 1e-4 * np.linalg.norm(exact):  # Otherwise they are exact, or nearly.
         # At worst, the squared errors add up to a χ² of as many degrees as there are runs.
@@ -77,7 +77,9 @@ def _density(rng: Generator, n: int = 4200) -> Iterator[Outcome]:
         used = share(error, max(0.1 * largest, 0.5 * (method == "count")))
         yield setting.outcome(name, "within `tol`", warned, used)
         used = share(error, most * answer.standard_error + 1e-12 * largest)
-        yield setting.outcome(name, f"within {most:.1f} standard errors, warned or not", False, used)
+        yield setting.outcome(
+            name, f"within {most:.1f} standard errors, warned or not", False, used
+        )
 
 
 def _logdet(rng: Generator, runs: int = 10, n: int = 1600) -> Iterator[Outcome]:
