@@ -142,13 +142,13 @@ def test_a_covariance_of_unlike_units_in_single_precision(f, rng):
 
 
 def test_containers_that_are_not_in_memory(tmp_path, rng):
-    X = rng.standard_normal((500, 3))
+    X = rng.standard_normal((1200, 3))  # A smaller matrix goes to LAPACK.
     K = np.exp(-0.5 * ((X[:, None] - X) ** 2).sum(axis=2))
     np.save(tmp_path / "K.npy", K)
     expected = sl.trace(K, function=np.square, rng=0)
     assert expected.value == pytest.approx((K**2).sum()) and expected.products < 500
     mapped = np.load(tmp_path / "K.npy", mmap_mode="r")
-    for M in (mapped, sl.KernelMatrix(X, gamma=0.5), da.from_array(K, chunks=(300, 200))):
+    for M in (mapped, sl.KernelMatrix(X, gamma=0.5), da.from_array(K, chunks=(700, 500))):
         assert sl.trace(M, function=np.square, rng=0).value == pytest.approx(expected.value)
 
 

@@ -39,6 +39,7 @@ def test_the_plain_trace(n, residence, methods):
     ("problem", "memory", "methods"),
     [
         (square(100), 2**34, ["lapack"]),
+        (square(500), 2**34, ["lapack"]),
         (square(10_000), 2**34, ["probing", "lapack"]),
         (square(10_000), 2**31, ["probing"]),
         (square(10_000, nonzeros=10**5), 2**34, ["probing"]),

@@ -68,18 +68,26 @@ def plan_plain(problem: Problem) -> list[Attempt]:
     return _probing_before(Attempt("unit vectors"), problem, problem.shape[0], cost=1)
 
 
+# Without the eigenvectors, LAPACK takes about this share of its time.
+_VALUES_ALONE = 1 / 3
+
+
 def plan_function(problem: Problem, has_room_for: Callable[[int], bool]) -> list[Attempt]:
-    """For tr f(M). Probing may cost as much as LAPACK would."""
+    """For tr f(M)."""
     n, dtype = problem.shape[0], double_dtype(problem.dtype)
-    seconds = costs.whole_eigh(problem, dtype)
+    seconds = _VALUES_ALONE * costs.whole_eigh(problem, dtype)
     # LAPACK's route has 4 copies.
     if math.isinf(seconds) or not has_room_for(4 * n**2 * dtype.itemsize):
         return [_probing(problem, _MOST_LANCZOS_PRODUCTS, has_fallback=False)]
-    budget: float = n
-    if problem.residence != "operator":  # What an operator's products cost is not known.
-        # A step of the cost model is two products with each vector.
-        budget = max(n, 2 * LEAST_PROBES * seconds / costs.step(problem, LEAST_PROBES, dtype))
-    return _probing_before(Attempt("lapack"), problem, budget, cost=LEAST_STEPS)
+    return _probing_before(Attempt("lapack"), problem, _budget(problem, seconds), LEAST_STEPS)
+
+
+def _budget(problem: Problem, seconds: float) -> float:
+    """The products that take half of an exact route's `seconds`; their rules take as long again."""
+    if problem.residence == "operator":  # What its products cost is not known.
+        return problem.shape[0]
+    # A step of the cost model is two products with each vector.
+    return LEAST_PROBES * seconds / costs.step(problem, LEAST_PROBES, double_dtype(problem.dtype))
 
 
 # An operator or a sparse matrix is made dense only up to this order.
@@ -91,7 +99,7 @@ _CHOLESKY, _SCALING = 5e-12, 8e-9
 def plan_logdet(
     problem: Problem, sparse: FactoringCost | None, has_room_for: Callable[[float], bool]
 ) -> list[Attempt]:
-    """`sparse` is the cost of a sparse factor. Probing may cost half as much as factoring would."""
+    """`sparse` is the cost of a sparse factor."""
     n, dtype = problem.shape[0], double_dtype(problem.dtype)
     is_dense = problem.nonzeros is None and problem.residence != "operator"
     exact: list[tuple[float, Attempt]] = []
@@ -103,12 +111,9 @@ def plan_logdet(
     if not exact:
         return [_probing(problem, _MOST_LANCZOS_PRODUCTS, has_fallback=False)]
     seconds, attempt = min(exact, key=lambda each: each[0])
-    budget: float = n
-    if problem.residence != "operator":
-        # A step of the cost model is two products. A kernel that can be factored can be held.
-        held = replace(problem, residence="memory") if is_dense else problem
-        budget = LEAST_PROBES * seconds / costs.step(held, LEAST_PROBES, dtype)
-    return _probing_before(attempt, problem, budget, cost=LEAST_STEPS)
+    # A kernel that can be factored can be held.
+    held = replace(problem, residence="memory") if is_dense else problem
+    return _probing_before(attempt, problem, _budget(held, seconds), LEAST_STEPS)
 
 
 def _probing_before(exact: Attempt, problem: Problem, budget: float, cost: int) -> list[Attempt]:
