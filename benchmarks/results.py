@@ -17,6 +17,7 @@ CHECKOUT = Path(__file__).parent.parent
 _NAMES = (
     "svd",
     "sweep",
+    "cliffs",
     "pca",
     "analysis",
     "single_cell",

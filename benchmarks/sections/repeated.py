@@ -79,7 +79,7 @@ def _products(name: str, A: Any, exact: Array, rank: int) -> Race:
     )
 
 
-def _lapack_pursuit(X: Array) -> Array:
+def lapack_pursuit(X: Array) -> Array:
     """The iteration of `robust_pca`, with a whole SVD in the input's precision each round."""
     X, rho = np.asfortranarray(X.T), 1.5
     penalty, tau = len(X) ** -0.5, X.size**0.5 * float(np.median(X))
@@ -105,7 +105,7 @@ def _robust() -> Race:
 
     calls = {
         "ours": lambda: sl.robust_pca(X, tol=_TOL).low_rank,
-        "LAPACK": lambda: _lapack_pursuit(X),
+        "LAPACK": lambda: lapack_pursuit(X),
     }
     ours, theirs = race(calls, score=objective, repeats=2).values()
     least = min(ours.scores + theirs.scores)
