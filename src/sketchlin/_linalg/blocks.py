@@ -253,10 +253,15 @@ def gram(block: Block) -> Array:
         half = left_times(block.sparse, left[:, None])[0] - np.vdot(left, left) / 2 * right
         cross = np.outer(conjugate(right), half)
         product = gram(block.sparse) - cross - adjoint(cross)
-    else:  # SciPy's long running sums would lose too much in single precision.
-        block = cast(block, double_dtype(block.dtype))
-        product = (_transposed(block).tocsr().conj(copy=False) @ block).toarray()
+    else:
+        product = sparse_gram(block).toarray()
     return product
+
+
+def sparse_gram(block: Block) -> Block:
+    """``blockᴴ @ block``, as CSR. SciPy's long sums would lose too much in single precision."""
+    block = cast(block, double_dtype(block.dtype))
+    return _transposed(block).tocsr().conj(copy=False) @ block
 
 
 def row_squares(block: Block) -> Array:

@@ -270,6 +270,23 @@ def _build_solution(cls: Any, x: Array, residual: Array, is_vector: bool, **repo
     return cls(x, residual, **report)
 
 
+def _export_lstsq(result: LstsqResult) -> dict[str, Any]:
+    """The columns of several ridges stand side by side."""
+    if result._n_ridges is None:
+        return _export_solution(result)
+    x = result.x.swapaxes(0, 1)
+    residual = np.ravel(result.residual)
+    return {"x": x.reshape(len(x), -1), "residual": residual, "is_vector": x.ndim == 2}
+
+
+def _build_lstsq(x: Array, residual: Array, is_vector: bool, n_ridges: Any, **report: Any) -> Any:
+    if n_ridges is None:
+        return _build_solution(LstsqResult, x, residual, is_vector, **report)
+    shape = (n_ridges,) if is_vector else (n_ridges, -1)
+    x = x.reshape(len(x), *shape).swapaxes(0, 1)
+    return LstsqResult(x, residual.reshape(shape), **report, _n_ridges=n_ridges)
+
+
 _LSTSQ = Schema(
     "LstsqResult",
     LstsqResult,
@@ -277,13 +294,14 @@ _LSTSQ = Schema(
         "x": Dense("d m"),
         "residual": Dense("m", REAL),
         "is_vector": FLAG,
+        "n_ridges": since(3, COUNT),
         "rank": COUNT,
         "converged": FLAG,
         "method": TEXT,
         "passes": COUNT,
     },
-    functools.partial(_build_solution, LstsqResult),
-    _export_solution,
+    _build_lstsq,
+    _export_lstsq,
 )
 _SOLVE = Schema(
     "SolveResult",

@@ -8,7 +8,7 @@ from sketchlin.equations.least_squares.plan import Attempt
 def route(request):
     """Start with each attempt in turn, whatever the plan would choose for so small a problem."""
 
-    def plan(problem, _):
+    def plan(problem, *_):
         if request.param == "single":
             return [
                 Attempt("gram", is_single=2 * problem.shape[1] <= problem.shape[0]),

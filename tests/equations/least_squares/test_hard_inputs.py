@@ -109,7 +109,7 @@ def test_nan_is_refused(route):
         (np.eye(3), np.ones(3), {"ridge": -1}, "ridge=-1"),
         (np.eye(3), np.ones(3), {"tol": 0}, "tol=0"),
         (np.eye(2) * 1e-200, np.full(2, 1e200), {}, "x overflows"),
-        (scipy.sparse.eye_array(10**6), np.ones(10**6), {}, "bytes.*lsmr"),
+        (np.broadcast_to(1.0, (10**6, 10**6)), np.ones(10**6), {}, "bytes.*LinearOperator"),
     ],
 )
 def test_bad_arguments(A, b, options, message):

@@ -12,22 +12,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketchlin._linalg import blocks
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.scaling import Scale, is_moderate
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, epsilon, single_dtype
 from sketchlin._operands import as_operand, forms
-from sketchlin._operands.by_products import adjoint_by_products
 from sketchlin._operands.row_source import own_threads
 from sketchlin._plan.loop import Shortfall
 from sketchlin.equations.least_squares.directions import (
     MOST_MAGNIFIED,
     Directions,
     is_null_in,
+    least_lift,
     measure_rest,
     split_gram,
 )
 from sketchlin.equations.least_squares.equations import Tall, Wide, lengths
+from sketchlin.equations.least_squares.iteration import column_squares, iterate
 from sketchlin.equations.least_squares.last_look import Fit, better_of, last_look
 from sketchlin.equations.least_squares.null_space import (
     least_norm_preconditioner,
@@ -58,6 +60,8 @@ Outcome = Solution | Shortfall[LeastSquaresProblem]
 def make(attempt: Attempt, T: LeastSquaresProblem) -> Outcome:
     if attempt.method == "exact":
         return _by_lapack(T)
+    if attempt.method == "iterative":
+        return _by_iteration(T, attempt)
     if attempt.method == "sketch":
         return _by_sketch(T, attempt)
     return _by_single_gram(T) if attempt.is_single else _by_gram(T)
@@ -72,7 +76,7 @@ def _by_lapack(T: LeastSquaresProblem) -> Outcome:
     if not is_moderate((norms := lengths(stacked)).min() ** 2, T.dtype):
         return Shortfall(T)
     eps, held = T.column_eps.max(), replace(T, tall=as_operand(tall))
-    cut = max(ROUNDINGS**2 * eps, MOST_MAGNIFIED * epsilon(T.dtype), _least_lift(T))
+    cut = max(ROUNDINGS**2 * eps, MOST_MAGNIFIED * epsilon(T.dtype), least_lift(T))
     if T.is_wide:
         x, _, rank, s = np.linalg.lstsq(adjoint(stacked / norms), B / norms[:, None], rcond=cut)
         equations: Tall | Wide = Wide(held, norms)
@@ -85,6 +89,14 @@ def _by_lapack(T: LeastSquaresProblem) -> Outcome:
         return Shortfall(T)
     equations.measure()
     return Solution(last_look(equations, d), "exact", T.scale)
+
+
+def _by_iteration(T: LeastSquaresProblem, attempt: Attempt) -> Outcome:
+    squares, T = T.first_pass(lambda A: column_squares(A, T.generator()), lambda x: float(x.sum()))
+    several = T.with_ridges(_MOST_EXTRA * (squares.max() + T.ridge))
+    with own_threads(T.tall):
+        fit = iterate(several, squares, attempt.steps, may_give_way=not attempt.is_last)
+    return Shortfall(T) if fit is None else Solution(fit, "iterative", T.scale)
 
 
 def _by_gram(T: LeastSquaresProblem) -> Solution:
@@ -141,16 +153,16 @@ def _directions(
     """Those of T; and those of A alone, if the ridge is too weak to keep x from its null space."""
     found = measure_rest(T, split(T), rows)
     if T.ridge:
-        is_faint = _least_lift(T) * lengths(found.P).max(initial=0) > 1
+        is_faint = least_lift(T) * lengths(found.P).max(initial=0) > 1
         ridge_share = np.linalg.norm(found.P * (T.ridge**0.5 / found.norms[:, None]))
         if found.W.size or (is_faint and ridge_share > 0.5):
             return found, measure_rest(A := replace(T, ridge=0.0), split(A), rows)
     return found, found
 
 
-def _least_lift(T: LeastSquaresProblem) -> float:
-    """Rounding moves x along a null direction by eps over the square of its lifted value."""
-    return float(T.column_eps.max() ** 0.25) if T.ridge else 0.0
+# One factor serves ridges up to this many times T's least squared singular value. Its rounding
+# grows by as much.
+_MOST_EXTRA = 1e10
 
 
 def _refined(
@@ -170,6 +182,11 @@ def _refined(
 
     null, norms, P = null_basis(of_a), found.norms, found.P / found.norms[:, None]
     outside = least_norm_preconditioner(null, found) if null.size else P
+    if T.larger:
+        most = _MOST_EXTRA / blocks.squared_norm(P) if P.size else np.inf
+        if null.size:  # A ridge that lifts the null space is better off without its basis.
+            most = min(most, T.column_eps.max() ** 0.5 * norms.max() ** 2)
+        T = T.with_ridges(most)
     fit = solved(Wide(T, norms), outside) if T.is_wide else solved(Tall(T, norms, start), P)
     if null.size and not T.is_wide:
         shortest = solved(Tall(T, norms, project_out(null, fit.x)), outside)
@@ -196,5 +213,5 @@ _MOST_COLUMNS = 256
 def _scaled_otherwise(T: LeastSquaresProblem) -> LeastSquaresProblem:
     """A wide A with unit columns in place of unit rows; or else any A unscaled, as NumPy has it."""
     if T.is_wide and T.tall.shape[0] <= _MOST_COLUMNS:
-        return replace(T, tall=T.tall.adjoint() or adjoint_by_products(T.tall), is_wide=False)
+        return T.transposed()
     return replace(T, equilibrates=False)

@@ -20,7 +20,7 @@ from sketchlin._runtime.threads import single_threaded_blas
 from sketchlin.equations.least_squares.problem import LeastSquaresProblem
 
 # The squares of a shorter column, or of its rounding errors, would underflow.
-_LEAST_NORM = 1e-130
+LEAST_NORM = 1e-130
 # Random combinations that stand in for many directions; each misses one with a small chance.
 _PROBES = 4
 
@@ -40,15 +40,14 @@ def split_gram(T: LeastSquaresProblem, gram: Array, precision: DType) -> Directi
     """Factor `gram` + ridge I by pivoted Cholesky, as far as products in `precision` allow."""
     gram = gram.astype(T.dtype)
     gram[np.diag_indices_from(gram)] += T.ridge
-    norms = np.maximum(np.sqrt(gram.diagonal().real), _LEAST_NORM)
+    norms = np.maximum(np.sqrt(gram.diagonal().real), LEAST_NORM)
     norms = norms if T.equilibrates else np.full_like(norms, norms.max())
     gram /= norms
     gram /= norms[:, None]
     is_present = gram.diagonal().real > 0
     if not is_present.any():
         return Directions(norms, gram[:, :0], gram[:, :0])
-    # What the rounding of the entries might explain is left unresolved too, with a margin.
-    resolution = max(_resolution(precision), (4 * ROUNDINGS * T.column_eps.max()) ** 2)
+    resolution = least_resolved(T, precision) ** 2
     # SciPy has its own BLAS, whose threads fight NumPy's for longer than a small factor takes.
     with single_threaded_blas() if len(gram) <= 2048 else nullcontext():
         L, pivots, rest = pivoted_cholesky(gram, resolution)
@@ -66,6 +65,17 @@ def split_gram(T: LeastSquaresProblem, gram: Array, precision: DType) -> Directi
     # Rounding must not reach a zero column's row, which its unit would magnify without bound.
     W[is_present] = np.linalg.qr(W[is_present])[0]
     return Directions(norms, P, W)
+
+
+def least_resolved(T: LeastSquaresProblem, precision: DType | None = None) -> float:
+    """The least singular value that TᴴT shows, and that the entries' rounding cannot explain."""
+    of_products = _resolution(precision or T.tall.finest_dtype) ** 0.5
+    return float(max(of_products, 4 * ROUNDINGS * T.column_eps.max()))
+
+
+def least_lift(T: LeastSquaresProblem) -> float:
+    """Rounding moves x along a null direction by eps over the square of its lifted value."""
+    return float(T.column_eps.max() ** 0.25) if T.ridge else 0.0
 
 
 def _resolution(precision: DType) -> float:

@@ -30,7 +30,7 @@ class Tall:
             product, squares = _residual_times(self.T.tall, self.B, adjoint(self.x))
         else:
             product, squares = self.T.tall.left_times(self.B), self.b_norm**2
-        self.residual, self._defect = np.sqrt(squares), adjoint(product) - self.T.ridge * self.x
+        self.residual, self._defect = np.sqrt(squares), adjoint(product) - self.T.ridges * self.x
         return self._defect
 
     def gradient(self) -> Array:
@@ -39,9 +39,9 @@ class Tall:
 
     def sizes(self) -> tuple[Array, Array, Array]:
         """The norms of what T and Tᴴ multiplied, for unit columns; and what `tol` is a share of."""
-        root = self.T.ridge**0.5
+        root, longest = self.T.ridges**0.5, np.hypot(self.norms.max(), self.T.extra**0.5)
         # The residual meets only A, which a strong ridge makes a small share of T.
-        share = max(1 - ROUNDINGS * epsilon(self.T.dtype) - (root / self.norms.max()) ** 2, 0)
+        share = np.maximum(1 - ROUNDINGS * epsilon(self.T.dtype) - (root / longest) ** 2, 0)
         misfit = np.hypot(self.residual, penalty := lengths(root * self.x))
         fit = np.sqrt(np.maximum(self.b_norm**2 - misfit**2, 0))
         long_norm = np.hypot(share**0.5 * self.residual, penalty)
@@ -62,13 +62,13 @@ class Wide:
         tall, B = self.T.tall, self.T.B
         self._R = B - adjoint(tall.left_times(tall.as_rows(self.x))) if self.x.any() else B
         self.residual = lengths(self._R)
-        return np.asarray(self._R - self.T.ridge * self.y)
+        return np.asarray(self._R - self.T.ridges * self.y)
 
     def gradient(self) -> Array:
-        return np.asarray(self.T.tall.times(adjoint(self._R)) - self.T.ridge * self.x)
+        return np.asarray(self.T.tall.times(adjoint(self._R)) - self.T.ridges * self.x)
 
     def sizes(self) -> tuple[Array, Array, Array]:
-        size = np.hypot(lengths(self.x), lengths(self.T.ridge**0.5 * self.y))
+        size = np.hypot(lengths(self.x), lengths(self.T.ridges**0.5 * self.y))
         return np.zeros_like(size), size, np.zeros_like(size)
 
     def advance(self, step: Array) -> None:

@@ -30,6 +30,13 @@ class Fit(NamedTuple):
     is_sound: Array
     rank: Array | int
 
+    def split(self, width: int) -> list["Fit"]:
+        """The fits of each `width` columns."""
+        spans = [slice(start, start + width) for start in range(0, len(self.residual), width)]
+        return [
+            Fit._make(x if isinstance(x, int) else x[..., span] for x in self) for span in spans
+        ]
+
 
 def last_look(equations: Tall | Wide, rank: int, *, is_accurate: bool = True) -> Fit:
     """A sound x has a gradient within rounding or `tol`, and fits no worse than x = 0.
@@ -44,7 +51,7 @@ def last_look(equations: Tall | Wide, rank: int, *, is_accurate: bool = True) ->
         equations.x = scale.undo(scale.apply(x).astype(single_dtype(x.dtype)).astype(x.dtype))
         if (lengths(units * (equations.x - x)) > _NEGLIGIBLE_IN_SINGLE * equations.residual).any():
             equations.measure()
-    x, misfit = equations.x, np.hypot(equations.residual, lengths(T.ridge**0.5 * x))
+    x, misfit = equations.x, np.hypot(equations.residual, lengths(T.ridges**0.5 * x))
     size = lengths(units * x) + (b_norm := lengths(T.B))
     rounding = ROUNDINGS * T.column_eps.max() * size
     allowed = rounding + MOST_NOISE * epsilon(T.tall.finest_dtype) * size + T.tol * misfit

@@ -1,22 +1,26 @@
 """Which attempts to make, cheapest first."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from sketchlin._linalg.thin import THIN
 from sketchlin._plan import costs
 from sketchlin._plan.problem import Problem
+from sketchlin._runtime.memory import has_room_for
 
 
 @dataclass(frozen=True)
 class Attempt:
-    method: Literal["exact", "gram", "sketch"]
+    method: Literal["exact", "iterative", "gram", "sketch"]
     #: The sketch's rows, and the entries in each column of its random matrix.
     size: int = 0
     nonzeros: int = 0
     #: Whether the Gram matrix comes from products in single precision.
     is_single: bool = False
+    #: The most steps in one of the iteration's runs, and whether no factor would fit in memory.
+    steps: int = 0
+    is_last: bool = False
 
 
 # Up to this many multiplications, LAPACK is done before an iteration has set out.
@@ -27,8 +31,37 @@ _ROWS_PER_COLUMN = (4, 6, 8, 12, 16, 24, 32)
 _MOST_SKETCH_ENTRIES = 2**25
 
 
-def plan(problem: Problem, right_sides: int) -> list[Attempt]:
-    """For a tall `problem` whose rank is its width. The Gram matrix, which cannot fail, is last."""
+# A factor takes this many matrices of the short side's order.
+FACTOR_COPIES = 6
+# Hardly any run of the iteration ends sooner.
+_LEAST_STEPS = 24
+
+
+def plan(problem: Problem, right_sides: int, ridges: int = 1) -> list[Attempt]:
+    """For a tall `problem` whose rank is its width. The Gram matrix cannot fail, if it fits."""
+    d, right_sides = problem.shape[1], right_sides * ridges
+    # Only the Gram matrix's factor is accurate enough to be shifted from ridge to ridge.
+    factoring = _factoring(problem, right_sides) if ridges == 1 else [Attempt("gram")]
+    if problem.nonzeros is None and problem.residence != "operator":
+        return factoring
+    if not has_room_for(FACTOR_COPIES * d * d * problem.dtype.itemsize):
+        # Without rounding, d steps would do.
+        return [Attempt("iterative", steps=2 * d, is_last=True)]
+    steps = _affordable_steps(problem, right_sides)
+    return [Attempt("iterative", steps=steps), *factoring] if steps >= _LEAST_STEPS else factoring
+
+
+def _affordable_steps(problem: Problem, right_sides: int) -> int:
+    """A run may cost half as much as the Gram matrix and its factor, since it takes about three."""
+    if problem.residence == "operator":  # Its products are taken to be cheap.
+        problem = replace(problem, nonzeros=problem.shape[0])
+    step = costs.step(replace(problem, rank=0), right_sides, problem.dtype) / 2
+    # Pivoted Cholesky and the inverse take about a fifth as long as an eigensolver.
+    factor = costs.gram(problem, problem.dtype) + costs.eigh(problem, problem.dtype) / 5
+    return int(factor / step / 2)
+
+
+def _factoring(problem: Problem, right_sides: int) -> list[Attempt]:
     (n, d), gram = problem.shape, Attempt("gram")
     if n * d * (d + right_sides) <= _SMALL_WORK and problem.residence != "operator":
         return [Attempt("exact"), gram]

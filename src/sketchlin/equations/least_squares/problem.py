@@ -10,7 +10,9 @@ from sketchlin._linalg.scaling import UNSCALED, Scale, is_moderate
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType, double_dtype
 from sketchlin._operands import Operand, forms
+from sketchlin._operands.by_products import adjoint_by_products
 from sketchlin._operands.scaled import within_range
+from sketchlin._runtime.memory import can_spare
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,36 @@ class LeastSquaresProblem:
     scale: Scale = UNSCALED
     #: Whether T's columns are scaled to unit length, or all alike.
     equilibrates: bool = True
+    #: Further ridges, ascending from `ridge`. An attempt takes on as many as it can serve.
+    larger: tuple[float, ...] = ()
+    #: Once it has, B is repeated for each, and this is what each column adds to `ridge`.
+    extra: Array | float = 0.0
 
     @property
     def dtype(self) -> DType:
         return double_dtype(self.tall.dtype)
+
+    @property
+    def ridges(self) -> Array | float:
+        """That of each column of B."""
+        return self.ridge + self.extra
+
+    def with_ridges(self, most_extra: float) -> "LeastSquaresProblem":
+        """Take on the `larger` ridges that add no more than this, while memory allows."""
+        size = 3 * sum(self.tall.shape) * self.B[0].nbytes
+        extra = [ridge - self.ridge for ridge in self.larger if ridge - self.ridge <= most_extra]
+        while extra and not can_spare(size * (1 + len(extra))):
+            del extra[len(extra) // 2 :]
+        if not extra:
+            return replace(self, larger=())
+        B, each = np.tile(self.B, 1 + len(extra)), np.repeat([0.0, *extra], self.B.shape[1])
+        return replace(self, B=B, larger=(), extra=each)
+
+    def transposed(self) -> "LeastSquaresProblem":
+        """A wide problem, stated for A itself."""
+        return replace(
+            self, tall=self.tall.adjoint() or adjoint_by_products(self.tall), is_wide=False
+        )
 
     def gram_times(self, V: Array) -> Array:
         """TᴴT V."""
@@ -61,5 +89,6 @@ class LeastSquaresProblem:
         )
         if not A.scale:
             return array, self
-        ridge = A.scale.apply(A.scale.apply(self.ridge))
-        return array, replace(self, tall=A.operand, ridge=ridge, scale=self.scale * A.scale)
+        ridge, *larger = (A.scale.apply(A.scale.apply(x)) for x in (self.ridge, *self.larger))
+        scaled = replace(self, tall=A.operand, ridge=ridge, larger=tuple(larger))
+        return array, replace(scaled, scale=self.scale * A.scale)

@@ -9,10 +9,11 @@ import functools
 import numpy as np
 
 from sketchlin._krylov.cg import conjugate_gradients
-from sketchlin._linalg.small import adjoint
+from sketchlin._linalg.small import adjoint, thin_svd
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._runtime.progress import report_errors
 from sketchlin.equations.least_squares.equations import Tall, Wide, lengths
+from sketchlin.equations.least_squares.problem import LeastSquaresProblem
 
 # A few rounds suffice, and a stalled one raises the noise, so this only guards against a cycle.
 _MOST_ROUNDS = 32
@@ -31,17 +32,19 @@ def refine(equations: Tall | Wide, P: Array, cg_steps: int = 0) -> bool:
     The backward error is Karlson and Waldén's estimate, with P's columns for singular vectors.
     A P from a sketch needs CG from the start, and is poor if it needs more than `cg_steps`.
     """
-    T, inverse_values = equations.T, lengths(equations.norms[:, None] * P)[:, None]
+    T = equations.T
+    P, damping, inverse_values = _for_each_ridge(T, P, equations.norms)
     condition, finest = inverse_values.max(initial=1), epsilon(T.tall.finest_dtype)
     # A single-precision x needs less, as long as its own error stays under its rounding.
     eps = max(finest, epsilon(T.x_dtype) / 16 / condition)
     noise, g_before = np.full(T.B.shape[1], _LEAST_NOISE), None
 
     def product(p: Array) -> Array:
-        return adjoint(P) @ T.gram_times(P @ p)
+        V = P @ (damping * p)
+        return np.asarray(damping * (adjoint(P) @ (T.gram_times(V) + T.extra * V)))
 
     for rounds in range(_MOST_ROUNDS + 1):
-        g = adjoint(P) @ equations.measure()
+        g = damping * (adjoint(P) @ equations.measure())
         short_norm, long_norm, fit_norm = equations.sizes()
         rounding = eps * np.hypot(short_norm, inverse_values * long_norm)
         asked = T.tol * fit_norm / 2  # A sketch may understate the error, but not by half.
@@ -66,9 +69,28 @@ def refine(equations: Tall | Wide, P: Array, cg_steps: int = 0) -> bool:
             y, converged = conjugate_gradients(product, y, is_solved=is_solved, max_steps=cg_steps)
             if not converged:
                 return False
-        equations.advance(P @ y)
+        equations.advance(P @ (damping * y))
         g_before = g
     return bool(_is_within(np.maximum(MOST_NOISE * rounding, asked), g).all())
+
+
+# Under this share of the largest, PᴴP's eigenvectors mix, and x would not be backward stable.
+_LEAST_EIGENVALUE_SHARE = 1e-12
+
+
+def _for_each_ridge(T: LeastSquaresProblem, P: Array, norms: Array) -> tuple[Array, Array, Array]:
+    """P rotated to orthogonal columns p, so that 1/√(1 + extra ‖p‖²) of each suits any ridge.
+
+    Gives P, those factors, and the lengths that result when T has unit columns.
+    """
+    added = np.zeros((1, 1))
+    if np.any(T.extra):
+        values, V = np.linalg.eigh(adjoint(P) @ P)
+        is_resolved = values.min(initial=np.inf) > _LEAST_EIGENVALUE_SHARE * values.max(initial=0)
+        P = P @ (V if is_resolved else adjoint(thin_svd(P)[2]))
+        added = lengths(P)[:, None] * T.extra**0.5
+    damping = 1 / np.hypot(1, added)
+    return P, damping, damping * np.hypot(lengths(norms[:, None] * P)[:, None], added)
 
 
 def _is_within(allowed: Array, g: Array) -> Array:
