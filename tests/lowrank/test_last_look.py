@@ -167,3 +167,12 @@ def test_the_rounding_of_a_dragged_mean_is_no_component(method):
     X = Table("counts", ("huge_row", "large_mean"), (7, 12), "f4", "csr", 7).given
     with pytest.warns(sl.ConvergenceWarning, match="floor of rounding"):
         sl.pca(X, 7, whiten=True, method=method, rng=7)
+
+
+def test_the_entries_of_a_float32_operator_show_its_small_values():
+    M, _ = path(200, "f4")
+    M = M.tocsr() @ M.tocsr()  # A beam, with a norm of 16.
+    M += 6e-6 * scipy.sparse.eye_array(200, dtype="f4")
+    expected = np.linalg.eigvalsh(M.toarray().astype("f8"))[:2]
+    found = sl.eigh(aslinearoperator(M), 2, which="smallest", rng=0)
+    np.testing.assert_allclose(found.eigenvalues, expected, rtol=1e-3)

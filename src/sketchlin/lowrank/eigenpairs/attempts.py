@@ -59,7 +59,7 @@ def by_lapack(M: Operand, rank: int, which: str, tol: float) -> End:
     skew = Skew.of(array, float(np.linalg.norm(array)), IF_ASYMMETRIC)
     skew.check(tol, norm, np.abs(values[order]).min())
     Vh = adjoint(vectors[:, order])
-    end = End(scaled, values[order], Vh, np.zeros(rank), norm, M.finest_dtype)
+    end = End(scaled, values[order], Vh, np.zeros(rank), norm, array.dtype)
     return after_last_look(end, which, tol)
 
 
