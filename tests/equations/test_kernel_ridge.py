@@ -22,3 +22,15 @@ def test_a_singular_kernel_gets_least_squares_and_a_warning(rng, seed):
     with pytest.warns(sl.ConvergenceWarning, match="alpha=0"):
         x = kernel_ridge(as_operand(X @ X.T), b, 0.0, 1e-6, seed)
     assert_allclose(x, np.linalg.lstsq(X @ X.T, b)[0])
+
+
+def test_an_ill_conditioned_kernel_keeps_its_cholesky_solution(rng, seed):
+    X, b = rng.standard_normal((30, 2)), rng.standard_normal((30, 1))
+    K = as_operand(X @ X.T)
+    assert_allclose(
+        kernel_ridge(K, b, 1e-8, 1e-12, seed),
+        np.linalg.solve(X @ X.T + 1e-8 * np.eye(30), b),
+        rtol=1e-2,
+    )
+    with pytest.warns(sl.ConvergenceWarning, match="residual of"):
+        kernel_ridge(K, b, 1e-12, 1e-6, seed)

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import aslinearoperator
 from sklearn.gaussian_process.kernels import Matern
 
 import sketchlin as sl
-from sketchlin.equations.systems import plan, system
+from sketchlin.equations.systems import plan
+from sketchlin.kernels import kernel_matrix
 
 CONTAINERS = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
 
@@ -20,7 +21,7 @@ CONTAINERS = [np.asarray, scipy.sparse.csr_array, aslinearoperator]
 def route(request, monkeypatch):
     """Small matrices take the routes of large ones, which have no room for a factor."""
     if request.param == "iterative":
-        monkeypatch.setattr(system, "_MOST_FORMED", 0)
+        monkeypatch.setattr(kernel_matrix, "_MOST_FORMED", 0)
         monkeypatch.setattr(plan, "_SMALL_ORDER", 0)
         monkeypatch.setattr(plan, "_FEW_NONZEROS", 0)
         monkeypatch.setattr(plan, "has_room_for", lambda size: False)
@@ -74,6 +75,13 @@ def test_kernels(rng, seed, route, monkeypatch, held_bytes, dtype, shift, tol):
     assert r.method == ("cholesky" if route == "direct" else "nystrom")
     assert (r.x.dtype, r.x.shape) == (dtype, (200,))
     assert residuals(Matern([0.5, 2])(X), r.x, b, shift) <= tol
+
+
+@pytest.mark.usefixtures("route")
+def test_a_kernel_beyond_the_range_of_single_precision(rng):
+    X, b = 1e25 * rng.standard_normal((60, 2)), rng.standard_normal(60)
+    r = sl.solve(sl.KernelMatrix(X, "linear"), b, shift=1e50, rng=0)
+    assert residuals(X @ X.T, r.x, b, 1e50) <= 1e-6
 
 
 def test_a_stiff_mesh_is_factored_and_an_easy_one_is_not(rng):

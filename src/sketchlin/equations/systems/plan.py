@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from sketchlin._linalg.scaling import is_moderate
 from sketchlin._linalg.types import DType, epsilon, is_single, single_dtype
 from sketchlin._runtime.memory import can_spare, has_room_for
 from sketchlin.equations.systems.system import System
@@ -89,7 +90,8 @@ def _iterations(A: System) -> list[Attempt]:
         sizes = (1, _MOST_FOR_SHIFT) if A.has_low_rank_part else ()
         return [plain, *(attempt(A.dtype, times) for times in sizes)]
     single = single_dtype(A.dtype)
-    may_be_single = A.kernel is not None or is_single(A.K.dtype)
+    is_in_range = A.kernel is not None and is_moderate(A.diagonal, single).all()
+    may_be_single = is_in_range or is_single(A.K.dtype)
     dtype = single if may_be_single and attainable(A, single) < _LEAST_GAIN else A.dtype
     share = np.clip(_least_share(A), _USUAL_SHIFT / _MOST_FOR_SHIFT**4, _USUAL_SHIFT)
     times = (_USUAL_SHIFT / share) ** 0.25
