@@ -236,3 +236,12 @@ def test_transposing_twice_restores_the_axes(shape, samples, rng):
     assert_allclose(r.T.transform(r.T.to_array()), r.T.U * r.s)
     Y = rng.standard_normal((2, *r.U.shape[:-1]))
     assert_allclose(Y @ r, [y @ r for y in Y])
+
+
+def test_equal_labels_are_not_spelled_out_nor_a_vector_split_into_columns(frame, monkeypatch):
+    """Either takes thousands of times as long as the product, where the labels are many."""
+    r, b = sl.svd(frame, 6, output="input"), frame.iloc[:, 0].copy()
+    monkeypatch.delattr(pd.DataFrame, "items")
+    monkeypatch.setattr(pd.DatetimeIndex, "__iter__", None)
+    assert_allclose(r.solve(b), np.eye(6)[0], atol=1e-12)
+    assert_allclose(b.to_numpy() @ r, b.to_numpy() @ frame.to_numpy())

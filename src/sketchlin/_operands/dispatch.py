@@ -154,10 +154,9 @@ def _read(data: Any, request: Request) -> Operand:
     own_eps = column_epsilons(adapter.epsilons(), operand.dtype)
     column_eps = operand.column_eps if own_eps is None else np.resize(own_eps, operand.shape[1])
     if (labels := adapter.columns().labels) is not None:
-        labels = list(labels)  # An index gives Python's numbers only when it is iterated over.
         if not request.allow_missing:
             operand = refusing_missing(operand, labels, request.name)
-        operand.column_names = as_names(labels)
+        operand.column_labels = labels
     operand.column_eps = column_eps
     return operand
 

@@ -197,8 +197,8 @@ def unfold(
     operand, layout = _unfold(data, rows, _others(rows, len(names)), name, allow_missing)
     if not all(operand.shape):
         raise ValueError(f"{name} is empty, with {operand.shape[0]} samples; pass at least one.")
-    if len(layout.columns.axes) == 1 and (labels := layout.columns.axes[0].labels) is not None:
-        operand.column_names = as_names(labels)
+    if len(layout.columns.axes) == 1:
+        operand.column_labels = layout.columns.axes[0].labels
     return operand, layout
 
 
@@ -251,9 +251,20 @@ def check_same_grid(given: Grid, known: Grid, name: str) -> None:
             "pass the same columns."
         )
     for new, old, m, n in zip(given.axes, known.axes, given.shape, known.shape, strict=True):
+        if m == n and _agree(new.labels, old.labels):
+            continue
         names = [None if axis.labels is None else as_names(axis.labels) for axis in (new, old)]
         along = name if old.name is None else f"{name}, along {old.name!r},"
         check_columns_match(m, names[0], n, names[1], along)
+
+
+def _agree(new: Any, old: Any) -> bool:
+    """Whether labels clearly agree. Comparing many of them as text takes far longer."""
+    if new is None or old is None:
+        return True
+    if type(new) is not type(old) or not hasattr(new, "dtype") or new.dtype != old.dtype:
+        return False
+    return bool(new.equals(old) if hasattr(new, "equals") else np.array_equal(new, old))
 
 
 def _joined(*grids: Grid) -> Grid:

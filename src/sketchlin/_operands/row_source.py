@@ -64,9 +64,14 @@ class RowSource(ABC):
         self.dtype = dtype
         self.tally = tally or Tally()
         #: The user's column labels, if the container has any.
-        self.column_names: tuple[str, ...] | None = None
+        self.column_labels: Any = None
         #: Each column's relative rounding, if the user stored any more coarsely than `dtype`.
         self.column_eps: Array | None = None
+
+    @functools.cached_property
+    def column_names(self) -> tuple[str, ...] | None:
+        """The labels as text, which is slow to make for many, and not always needed."""
+        return None if self.column_labels is None else tuple(map(str, self.column_labels))
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Block:

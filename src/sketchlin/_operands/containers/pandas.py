@@ -69,6 +69,8 @@ class PandasSeries(_Pandas):
 
     def read(self, request: Request) -> Any:
         if request.batch and not self.holds_vectors():
+            if isinstance(kind := self.data.dtype, np.dtype) and kind.kind in "biufc":
+                return self.data.to_numpy()[None]
             return _frame_operand(self.data.to_frame().T.infer_objects(), request.name)
         return super().read(request)
 

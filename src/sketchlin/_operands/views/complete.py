@@ -45,7 +45,8 @@ class RefuseMissing:
             if entries.dtype.kind not in "fc" or not np.isnan(entries.max(initial=0)):
                 return block
         rows, columns = (block != block).nonzero()
-        label = self.labels[start + int(rows.min()) if self.by_row else int(columns.min())]
+        labels = list(self.labels)  # An index gives Python's numbers only when it is iterated over.
+        label = labels[start + int(rows.min()) if self.by_row else int(columns.min())]
         raise MissingValueError(
             f"Column {label!r} of {self.name} has a missing value (NaN, null or masked); "
             "drop or fill it first."
