@@ -30,6 +30,7 @@ _NAMES = (
     "sketches",
     "streams",
     "kernels",
+    "systems",
     "graphs",
     "estimators",
     "large_data",
