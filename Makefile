@@ -10,7 +10,7 @@ WORKERS := --numprocesses auto --maxprocesses 4 --dist worksteal
 NEWEST ?= $(shell python3.14 -c '' 2>/dev/null && echo python3.14 || echo .venv-python3.14/bin/python3.14)
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-long test-sklearn test-scanpy test-torch lint examples docs bench check-install test-oldest test-newest clean
+.PHONY: help demo test test-long test-sklearn test-scipy test-scanpy test-torch lint examples docs bench check-install test-oldest test-newest clean
 .PRECIOUS: .venv/has-%
 
 help:
@@ -27,6 +27,9 @@ test-long: .venv/has-test ## try every call on fresh random tables for some minu
 
 test-sklearn: .venv/has-test ## run scikit-learn's own tests with our estimators in place of its own
 	$(BIN)/python tools/sklearn_suite.py
+
+test-scipy: .venv/has-test ## run SciPy's own tests of eigsh's modes with eigh in its place
+	$(BIN)/python tools/scipy_suite.py
 
 test-scanpy: .venv/has-test ## install scanpy, and compare its pca with ours
 	$(BIN)/python $(INSTALL) "scanpy>=1.11"

@@ -32,6 +32,7 @@ _NAMES = (
     "kernels",
     "systems",
     "graphs",
+    "modes",
     "estimators",
     "large_data",
     "growth",

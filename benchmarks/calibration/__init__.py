@@ -23,6 +23,7 @@ SUBJECTS = (
     "tall",
     "targets",
     "starts",
+    "modes",
     "planted",
     "estimators",
     "streams",

@@ -12,6 +12,7 @@ from sketchlin._linalg.small import adjoint, sign_factors
 from sketchlin._linalg.types import Array, Matrix, Seed, double_dtype, epsilon
 from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.by_products import as_hermitian
+from sketchlin._operands.columns import check_same_columns
 from sketchlin._operands.layout import Layout, laid_out
 from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.options import check_options, check_rank_fits, meets_tol
@@ -192,6 +193,7 @@ def eigh(
 def _as_mass(B: Matrix, M: Operand) -> Operand:
     if (mass := as_operand(B, "B")).shape != M.shape:
         raise ValueError(f"B has shape {mass.shape}; pass a matrix of M's shape, {M.shape}.")
+    check_same_columns(mass, M.shape[1], M.column_names, "B")
     return as_hermitian(mass)
 
 

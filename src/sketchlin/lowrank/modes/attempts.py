@@ -24,12 +24,15 @@ from sketchlin._plan.loop import Shortfall
 from sketchlin._plan.problem import Problem
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import Attempt
+from sketchlin._runtime.checks import check_finite
 from sketchlin.lowrank.eigenpairs.criterion import TIE, FilteredValues
 from sketchlin.lowrank.eigenpairs.end import AT_RISK, GRADED, End
 from sketchlin.lowrank.modes.pencil import Modes, Pencil, as_matrix, entries_of, hermitian_matrix
 from sketchlin.lowrank.modes.shift_invert import InvertedValues, lowest, nearest
 from sketchlin.lowrank.modes.solvers import Stalled, affordable_factoring, iterative_solver
 
+# So many Lanczos steps come within 4% of a spectrum's width from its end.
+_PROBE_STEPS, _NEAR_ZERO = 8, 0.06
 _STALLED = (
     "Conjugate gradients cannot solve with M − sigma·B. Pass the matrices as sparse arrays, so "
     "that they can be factored, or leave sigma out."
@@ -76,31 +79,29 @@ class ModeProblem:
             pattern = K if B is None else abs(K) + abs(B)
             factoring = affordable_factoring(pattern, allows_fill=self.which == "nearest")
         else:
-            factoring = (
-                costs.dense_factoring(problem) if K is not None or method == "auto" else None
-            )
+            factoring = costs.dense_factoring(problem)
         stiff = replace(problem, factoring=factoring, is_stiff=True)
         if self.which == "nearest" or costs.shift_invert(stiff) > costs.stiff_iteration(stiff):
             return replace(stiff, is_stiff=self.which == "nearest")
         if K is None:
             return replace(stiff, is_stiff=self.has_solves and self.which == "smallest")
-        return replace(stiff, is_stiff=self._is_stiff(K.diagonal().real.astype(float)))
+        return replace(stiff, is_stiff=self._is_stiff(K))
 
-    def _is_stiff(self, diagonal: Array) -> bool:
-        """Whether the wanted end lies at zero, as far as a dozen products tell."""
-        if not ((self.sign * diagonal >= 0).all() and diagonal.any()):
+    def _is_stiff(self, K: Any) -> bool:
+        """Whether the wanted end lies at zero, as far as a few products tell."""
+        diagonal = self.sign * K.diagonal().real.astype(float)
+        if not ((diagonal >= 0).all() and diagonal.any()):
             return False
         if self.has_solves:
             return True
-        unit = self.sign * np.abs(diagonal).max()
-
-        def apply(Vh: Array) -> Array:
-            return adjoint(np.asarray(self.M.times(Vh / unit, name="M")))
-
-        product = HermitianProduct(apply, len(diagonal), double_dtype(self.M.dtype))
-        nodes, _ = Density(product, as_generator(0)).after(12)
-        # So many steps come within 2% of the width of a spectrum from its end.
-        return bool(abs(nodes[-1]) < 0.03 * nodes[0])
+        check_finite(K, "M")
+        unit = self.sign * float(diagonal.max())
+        product = HermitianProduct(
+            lambda Vh: adjoint(K @ adjoint(Vh / unit)), len(diagonal), self.M.dtype
+        )
+        with np.errstate(all="ignore"):
+            nodes, _ = Density(product, as_generator(0)).after(_PROBE_STEPS)
+        return bool(abs(nodes[-1]) < _NEAR_ZERO * nodes[0])
 
     def make(self, attempt: Attempt, problem: Problem) -> End | Shortfall[PartialSpectrum]:
         tolerance, needs_entries = self.request.tolerance, attempt.method != "krylov"
@@ -127,7 +128,7 @@ class ModeProblem:
         values = self.sign * np.where(np.abs(modes.values) > modes.rounding, modes.values, 0) + 0.0
         skew.check(criterion.tol, pencil.row_sums.max(), np.abs(values).min())
         # Stiff springs between free rows set a floor far above the rounding of a typical row.
-        is_swallowed = (GRADED * modes.rounding > pencil.eps * pencil.typical_row) & (
+        is_swallowed = (GRADED * modes.rounding > pencil.eps * np.median(pencil.row_sums)) & (
             FLOOR * modes.rounding > max(criterion.tol, AT_RISK) * np.abs(values)
         )
         method = "exact" if attempt.method == "eigh" else attempt.method

@@ -99,6 +99,8 @@ def nearest(
 ) -> Modes:
     """The modes nearest to `sigma`. A `solver` inverts a matrix in place of a factor."""
     offset, rank = pencil.clearance(sigma), criterion.rank  # As `sigma` may be an eigenvalue.
+    if solver:  # Iterations need far more room than a factor does.
+        offset = max(offset, pencil.eps**0.5 * (pencil.typical_row + abs(sigma)) / 16)
     shift, none = sigma - offset, np.empty((0, pencil.size), pencil.dtype)
     criterion = replace(criterion, shift=shift, distance_tol=criterion.tol)
     if solver is None and (factor := cholesky(pencil.shifted(shift))):

@@ -19,6 +19,8 @@ NOT_DEFINITE = (
 _LARGE_FILL = 4000
 # Lanczos takes its solves for exact, so their residuals are this share of `tol`.
 _INNER_SHARE = 1e-6
+# Rounding delays conjugate gradients far beyond the n steps of exact arithmetic.
+_STEPS_PER_ROW = 30
 
 
 class Stalled(ValueError):
@@ -49,7 +51,7 @@ def iterative_solver(
     A: Any, tol: float, *, failure: str, max_steps: float = np.inf, is_definite: bool = False
 ) -> Solve:
     """Conjugate gradients, which on an indefinite matrix converge too, if less steadily."""
-    steps = int(min(max_steps, 10 * A.shape[0] + 100))
+    steps = int(min(max_steps, _STEPS_PER_ROW * A.shape[0]))
     share = max(_INNER_SHARE * tol, epsilon(double_dtype(A.dtype)))
 
     def multiply(p: Array) -> Array:
