@@ -290,7 +290,7 @@ def test_a_sparse_matrix_is_not_made_dense(kind):
         (np.eye(3), {"error": 0}, "error=0"),
         (np.empty((0, 3)), {"rank": 1}, "empty"),
         (np.diag([1, np.nan]), {"rank": 1}, "A contains NaN"),
-        (aslinearoperator(np.diag([1, np.inf])), {"rank": 1}, "A contains NaN"),
+        (aslinearoperator(np.diag([1, np.inf])), {"rank": 1}, "operator A gave NaN"),
     ],
 )
 def test_bad_input(kind, A, options, message):
