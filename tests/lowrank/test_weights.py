@@ -178,3 +178,12 @@ def test_scattered_gaps_take_column_weights_but_no_row_weights(rng):
 def test_a_stream_is_refused():
     with pytest.raises(TypeError, match=r"stream.*weights"):
         sl.pca(iter([np.eye(3)]), 1, column_weights=[1, 2, 3])
+
+
+@pytest.mark.parametrize("weight", [1e-80, 1e90])
+def test_column_weights_beyond_the_range_of_the_data_are_refused(weight, rng):
+    X = rng.standard_normal((20, 3)) * weight**-0.25
+    with pytest.raises(ValueError, match=r"column_weights.* float32"):
+        sl.pca(X.astype("f4"), 2, column_weights=[weight] * 3)
+    found = sl.pca(X, 2, column_weights=[weight] * 3)
+    assert_allclose(found.singular_values, sl.pca(X, 2).singular_values * weight**0.5)

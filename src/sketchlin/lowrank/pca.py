@@ -173,9 +173,16 @@ def pca(
 
 
 def _weights(layout: Layout, rows: Matrix | None, columns: Matrix | None, dtype: DType) -> Weights:
+    tiny = float(np.finfo(dtype).tiny)
     if (w := aligned_weights(rows, "row_weights", layout.rows)) is not None:
-        w[w < float(np.finfo(dtype).tiny) * w.max()] = 0  # Such a row's squares would underflow.
-    return Weights(normalized(w), aligned_weights(columns, "column_weights", layout.columns))
+        w[w < tiny * w.max()] = 0  # Such a row's squares would underflow.
+    c = aligned_weights(columns, "column_weights", layout.columns)
+    if c is not None and not tiny < c.max() ** 0.5 < 1 / tiny:
+        raise ValueError(
+            f"The largest of column_weights is {c.max():g}, whose root is out of range for "
+            f"{dtype}; divide them by a common factor."
+        )
+    return Weights(normalized(w), c)
 
 
 def _result(
