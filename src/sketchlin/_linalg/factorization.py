@@ -69,13 +69,15 @@ def factoring_cost(M: Any) -> FactoringCost:
     return FactoringCost(scale * seconds, scale * solve, 4 * entries * (M.dtype.itemsize + 4))
 
 
-def cholesky(M: Any) -> Cholesky | None:
+def cholesky(M: Any, *, overwrite: bool = False) -> Cholesky | None:
     """Of a finite array or sparse matrix, in its own dtype; None unless it is positive definite."""
     if not (M.diagonal().real > 0).all():
         return None
     try:
         if not scipy.sparse.issparse(M):
-            factor = scipy.linalg.cho_factor(M, lower=True, check_finite=False)
+            factor = scipy.linalg.cho_factor(
+                M, lower=True, overwrite_a=overwrite, check_finite=False
+            )
             solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
             return Cholesky(solve, factor[0].diagonal().real ** 2)
         M = scipy.sparse.csr_array(M)

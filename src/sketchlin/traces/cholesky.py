@@ -83,8 +83,8 @@ def _check_symmetry(skew: float, size: float, n: int, tol: Tolerance) -> None:
 
 
 def _factored(H: Any, diagonal: Array, dtype: DType, tol: Tolerance) -> Estimate:
-    """The entries of H were rounded to `dtype`."""
-    if (factor := cholesky(H)) is None:
+    """H is overwritten. Its entries were rounded to `dtype`."""
+    if (factor := cholesky(H, overwrite=True)) is None:
         raise NotDefiniteError
     n, probes = len(diagonal), fixed_probes(2, len(diagonal), H.dtype).T
     x = factor.solve(probes)

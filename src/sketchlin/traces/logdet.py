@@ -8,7 +8,6 @@ import numpy as np
 from sketchlin._linalg.factorization import factoring_cost
 from sketchlin._linalg.seeds import as_generator, check_rng
 from sketchlin._linalg.types import Matrix, Seed
-from sketchlin._operands import as_operand
 from sketchlin._operands.by_products import as_hermitian
 from sketchlin._operands.row_source import own_threads
 from sketchlin._plan.loop import Shortfall, first_accepted
@@ -21,7 +20,7 @@ from sketchlin.traces.cholesky import by_dense_cholesky, by_sparse_cholesky, spa
 from sketchlin.traces.forms import Estimate
 from sketchlin.traces.function import NotDefiniteError
 from sketchlin.traces.plan import Attempt, for_lanczos, plan_logdet, square_problem
-from sketchlin.traces.preconditioned import Preconditioned, preconditioned
+from sketchlin.traces.preconditioned import by_diagonal, by_nystrom
 from sketchlin.traces.result import TraceResult, trace_result
 from sketchlin.traces.samples import Tolerance
 
@@ -97,9 +96,9 @@ def log_determinant(K: Matrix, name: str, shift: float, tol: Tolerance, rng: See
     def by_quadrature(attempt: Attempt) -> Estimate | Shortfall[int]:
         generator = as_generator(rng)
         if H is None:
-            B = preconditioned(operand, shift, tol.relative, generator)
+            B = by_nystrom(operand, shift, tol.relative, generator)
         else:
-            B = Preconditioned(as_operand(H), float(np.log(diagonal).sum()))
+            B = by_diagonal(H, diagonal)
         M = for_lanczos(B.operand, outline)[0] if B.operand.is_sparse else B.operand
         attempt = replace(attempt, scans_entries=M.residence != "operator")
         # With log det P shared among the eigenvalues, `tol` is relative to the whole answer.

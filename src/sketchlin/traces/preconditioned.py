@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, single_dtype
-from sketchlin._operands import Operand
+from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.by_products import ProductOperand
 from sketchlin._runtime.memory import can_spare
 from sketchlin.kernels.core_matrix import Violation
@@ -29,16 +30,25 @@ class Preconditioned:
     products: int = 0
 
 
+def by_diagonal(H: Any, diagonal: Array) -> Preconditioned:
+    """H is the sparse A, scaled to a unit diagonal. Gershgorin's discs bound its eigenvalues."""
+    root = np.sqrt(diagonal)
+    least = 2 - float((abs(H) @ root / root).max())
+    # Discs that just touch zero, as a Laplacian's do, may miss it by rounding.
+    least -= math.sqrt(epsilon(H.dtype))
+    return Preconditioned(as_operand(H), float(np.log(diagonal).sum()), max(least, 0.0))
+
+
 # Each column of an operator's approximation costs a product, which may be spent in vain.
 _MOST_OPERATOR_COLUMNS = 200
 # The noise of a product stays under this share of `tol`, and may always be as large as the second.
 _NOISE_SHARE, _LEAST_NOISE = 0.1, 1e-6
 
 
-def preconditioned(
+def by_nystrom(
     K: Operand, shift: float, tol: float, generator: np.random.Generator
 ) -> Preconditioned:
-    """By Nyström's approximation, if K could be near a low rank and proves semidefinite."""
+    """P is I unless K could be near a low rank, and proves semidefinite."""
     n, is_operator = K.shape[0], K.residence == "operator"
     if K.is_sparse or shift < 0 or (is_operator and not shift):
         return Preconditioned(_shifted(K, shift))
