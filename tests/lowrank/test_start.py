@@ -67,3 +67,15 @@ def test_a_bad_start_is_refused(rng):
     with pytest.raises(ValueError, match="power_iterations"):
         sl.svd(A, 3, start=r, power_iterations=2)
     np.testing.assert_allclose(sl.svd(A[:25], 3, start=r.Vh).s, np.linalg.svdvals(A[:25])[:3])
+
+
+@pytest.mark.parametrize("call", ["svd", "wide", "eigh"])
+@pytest.mark.parametrize("weights", [(1, 0.003), (1, 0.01), (0.01, 1)])
+def test_eigenvectors_that_grow_from_the_start_hide_no_other(call, weights, seed):
+    # Two steps make ten exact eigenvectors of these five, while the random ones have seen little.
+    s = np.r_[1.00003, np.linspace(1, 0, 199)]
+    unit = np.eye(400 if call == "wide" else 200)
+    Vh = weights[0] * unit[1:6] + weights[1] * unit[6:11]
+    options = {"start": Vh.T if call == "eigh" else Vh, "tol": 1e-6, "method": "krylov"}
+    values = CALLS[call](scipy.sparse.diags_array(s), rng=seed, **options)
+    np.testing.assert_allclose(values, s[:5], rtol=1e-6)

@@ -34,8 +34,8 @@ class RitzPairs:
     norm: float
     #: Where both ends compete, which values are of the positive one.
     is_positive: Array | None = None
-    #: After a warm start, which pairs stem from the earlier answer, not from the random vectors.
-    is_warm: Array | None = None
+    #: How many vectors of an earlier answer went beside the b random ones.
+    warm: int = 0
 
     @classmethod
     def of(
@@ -77,14 +77,23 @@ def error_estimates(pairs: RitzPairs, count: int) -> Array:
     return errors
 
 
+# One eigenvector alone has a multiplicity of χ²/b, which is above this once in 10⁴ for b = 8.
+_BLEND = 4
+
+
 def _reach(pairs: RitzPairs, count: int) -> int:
-    """How many pairs to weigh. Only those from the random vectors can show a direction that a warm
-    start lacks, so a few of them beyond `count` must be among these."""
-    beyond = np.arange(count, len(pairs.values))
-    if pairs.is_warm is not None:
-        beyond = beyond[~pairs.is_warm[count:]]
-    wanted = max(pairs.block // 8, 1)
-    return int(beyond[wanted - 1]) + 1 if len(beyond) >= wanted else len(pairs.values)
+    """How many pairs to weigh: down to a few beyond `count` that the random vectors have made.
+
+    A warm start brings out eigenvectors of its own, even ones that it hardly overlaps, and those
+    say nothing of a direction that it lacks. Only a blend is sure to stem from the random vectors.
+    """
+    few = max(pairs.block // 8, 1)
+    if not pairs.warm:
+        return min(count + few, len(pairs.values))
+    # Pairs further down do not outlast a restart, so they would never converge.
+    most = min(count + 2 * (pairs.warm + pairs.block), len(pairs.values))
+    blends = count + np.flatnonzero(pairs.multiplicities[count:most] > _BLEND)
+    return int(blends[few - 1]) + 1 if len(blends) >= few else most
 
 
 def linear_estimates(pairs: RitzPairs, count: int) -> Array:

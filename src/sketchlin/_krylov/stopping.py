@@ -10,7 +10,7 @@ Its Ritz values are accepted if
 `review` applies these tests, and `is_confirmed` says when an acceptance is to be believed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -89,9 +89,10 @@ def review(
     allowed = slack[:count] if count == wanted else slack_before_locking(slack[:count])
     estimates = error_estimates(pairs, count)
     is_settled = is_rounding(pairs.residuals[:count], floor, steps)
-    if pairs.is_warm is not None:  # An exact eigenvector from a warm start may yet be displaced.
-        is_settled &= ~pairs.is_warm[:count]
     errors = np.where(is_settled, 0.0, estimates)
+    if pairs.warm:  # An exact eigenvector from a warm start may yet be displaced.
+        residuals = np.where(is_rounding(pairs.residuals, floor, steps), 0.0, pairs.residuals)
+        errors = error_estimates(replace(pairs, residuals=residuals), count)
     report_errors(errors, allowed)
     # The iteration takes half of a residual's slack, and rounding the rest.
     is_rough = ~is_settled & (

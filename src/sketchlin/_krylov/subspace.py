@@ -13,8 +13,6 @@ from sketchlin._linalg.types import Array, double_dtype
 
 # The last few vectors of a block hardly converge, so they do not count as room.
 _SPARE_VECTORS = 4
-# A Ritz vector stems from the warm rows if it overlaps them this many times more than the others.
-_FROM_WARM = 4
 
 
 @dataclass(frozen=True)
@@ -82,15 +80,12 @@ class Subspace(ABC):
         """`overlaps` has a row for each Ritz vector: its inner products with the start."""
         values, residuals = self._unit * values, self._unit * residuals
         self._norm = max(self._norm, float(np.abs(values).max()))
-        on_warm, on_random = np.split(np.abs(overlaps) ** 2, [self.warm], axis=1)
+        on_random = np.abs(overlaps[:, self.warm :]) ** 2
         multiplicities = on_random.mean(axis=1) * self.room
-        is_warm = None
-        if self.warm:
-            is_warm = on_warm.mean(axis=1) > _FROM_WARM * on_random.mean(axis=1)
         pairs = RitzPairs.of(
             values, residuals, multiplicities, on_random.shape[1], self._norm, self.product.tie
         )
-        return replace(pairs, is_warm=is_warm)
+        return replace(pairs, warm=self.warm)
 
 
 class SubspaceIteration(Subspace):
