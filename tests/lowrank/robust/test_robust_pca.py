@@ -100,3 +100,12 @@ def test_it_is_saved_and_pickled(rng, tmp_path):
         np.testing.assert_array_equal(back.sparse, r.sparse)
         np.testing.assert_array_equal(back.low_rank.to_array(), r.low_rank.to_array())
         assert repr(back) == repr(r)
+
+
+@pytest.mark.parametrize("share", [0, 0.02])
+def test_columns_of_unlike_sizes_are_not_taken_for_errors(share, rng, seed):
+    _, L, S = planted(rng, (150, 200), 2, size=1e3, share=share)
+    L = L / np.abs(L).mean(axis=0) * np.logspace(-1.5, 1.5, 200)
+    r = sl.robust_pca(L + S, rng=seed)
+    assert r.low_rank.rank == 2
+    assert distance(r, L) <= 1e-4

@@ -169,8 +169,20 @@ def _clip(T: Array, bound: float) -> None:
         np.clip(T, -bound, bound, out=T)
 
 
+# An entry counts as at most this many times the upper quartile, which sparse errors hardly move.
+_QUARTILES = 30
+
+
 def _robust_norm(X: Array) -> float:
-    """About ‖X‖_F without the gross errors, from the median entry of some rows."""
+    """About ‖X‖_F with the gross errors cut short, from some rows.
+
+    L grows by about τ a round at most, so from too low a τ it stops short of the large entries.
+    """
     sizes = np.abs(X[:: 1 + X.size // 2**16])
     sizes = sizes[sizes > 0] if sizes.any() else np.abs(X[X != 0])
-    return math.sqrt(X.size) * float(np.median(sizes)) if len(sizes) else 1.0
+    if not len(sizes):
+        return 1.0
+    quartile = float(np.quantile(sizes, 0.75, method="lower"))
+    with np.errstate(over="ignore"):
+        cut = np.minimum(sizes / quartile, _QUARTILES)
+    return quartile * math.sqrt(X.size * float(np.mean(cut**2)))
