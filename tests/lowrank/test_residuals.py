@@ -122,3 +122,24 @@ def test_an_operator_that_changed_before_error_was_read_is_noticed(seed):
     M.diagonal *= 2
     with pytest.warns(sl.ConvergenceWarning, match="has changed"):
         assert r.error > 0
+
+
+@pytest.mark.parametrize("call", [sl.svd, sl.eigh])
+@pytest.mark.parametrize("rank", [1, 2, 5, 12])
+@pytest.mark.parametrize("changed", [slice(None), slice(100, None)])
+def test_any_change_of_an_operator_gives_that_warning(call, rank, changed, seed):
+    M = Counted(1 / np.arange(1.0, 501))
+    r = call(M, rank, rng=seed)
+    M.diagonal[changed] *= 3
+    with pytest.warns(sl.ConvergenceWarning, match="has changed"):
+        assert pickle.loads(pickle.dumps(r)).error > 0
+
+
+def test_a_part_or_a_transpose_defers_its_error_too(seed):
+    M = Counted(1 / np.arange(1.0, 501))
+    r = sl.svd(M, 3, rng=seed)
+    spent = M.products
+    part, flipped = r.truncate(1), r.T
+    assert M.products == spent
+    assert part.error == r.truncate(1).error > flipped.error == r.error
+    assert M.products < spent + 2 * 64

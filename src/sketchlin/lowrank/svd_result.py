@@ -86,17 +86,22 @@ class SVDResult(LaidOut):
         plain = self._plain()
         shape, dtype = plain.U.shape, plain.Vh.dtype
         check_fits_in_memory("The transpose's Vh", shape, dtype, "use result.U.T, which is lazy")
-        flipped = replace(plain, U=plain.Vh.T, Vh=np.asarray(plain.U).T, _column_names=None)
         if (eps := self._column_eps) is not None:  # Each row draws on all the columns.
-            flipped = replace(flipped, _column_eps=np.full(shape[0], eps.max()))
+            eps = np.full(shape[0], eps.max())
+        U, Vh, error = plain.Vh.T, np.asarray(plain.U).T, self._from_error(float)
+        flipped = replace(plain, U=U, Vh=Vh, error=error, _column_names=None, _column_eps=eps)
         return flipped._laid_out(self._layout and self._layout.transposed())
 
     def truncate(self, rank: int) -> "SVDResult":
         """The leading `rank` triplets, with their own `error`."""
         rank, plain = check_integer("rank", rank, least=0, most=self.rank), self._plain()
         U, s, Vh = plain.U[:, :rank].copy(), plain.s[:rank].copy(), plain.Vh[:rank].copy()
-        error = float(truncated_error(plain.s, self.error, rank))
+        error = self._from_error(lambda whole: float(truncated_error(plain.s, whole, rank)))
         return replace(plain, U=U, s=s, Vh=Vh, error=error)._laid_out(self._layout)
+
+    def _from_error(self, derive: Callable[[float], float]) -> Any:
+        """Another result's `error`, which is deferred if this one is."""
+        return (lambda: derive(self.error)) if callable(vars(self)["error"]) else derive(self.error)
 
     def transform(self, X: Matrix, *, progress: bool = False) -> Rows:
         """The scores XV, of shape (m, k), or (k,) for one row. Those of A are U diag(s)."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchlin._linalg import blocks
 from sketchlin._linalg.orthonormal import inner_products
-from sketchlin._linalg.seeds import uniform
+from sketchlin._linalg.seeds import fixed_probes, uniform
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._operands import Block, Operand, forms
 from sketchlin._operands.scaled import ScaledOperand
@@ -81,8 +81,8 @@ def _squared_residual(A: Operand, Vh: Array) -> float:
     return float(A.sum_blocks(term))
 
 
-# A smaller change in the first value hardly shows in an error that is only estimated.
-_NOTABLE_CHANGE = 1e-3
+# A smaller change of the operator, in itself or beside the error, is lost in the estimate.
+_NOTABLE_CHANGE, _NOTABLE_SHARE = 1e-3, 0.1
 
 
 def deferred_error(
@@ -92,17 +92,22 @@ def deferred_error(
     unit = float(np.abs(s).max()) or 1.0
     # Copies, as the caller may change the result's own.
     left, right, seed = U * (s / unit), Vh.copy(), int(generator.integers(2**63))
+    witness = fixed_probes(1, A.shape[1], double_dtype(A.dtype))
+    before = np.asarray(A.times(witness, name="A")) / unit
 
     def error() -> float:
+        A.tally.tol = math.inf  # The result stands, so a change is no longer refused as noise.
         probes = _probes(A, np.random.default_rng(seed))
-        images = A.times(np.vstack([right[:1], probes]), name="A") / unit
-        if abs(np.vdot(left[:, 0], images[:, 0] - left[:, 0])) > max(tol, _NOTABLE_CHANGE):
+        images = A.times(np.vstack([witness, probes]), name="A") / unit
+        residual = images[:, 1:] - left @ inner_products(right, probes)
+        tail = blocks.squared_norm(residual) * A.shape[1] / blocks.squared_norm(probes)
+        error = math.sqrt(tail / (tail + blocks.squared_norm(left) or 1))
+        notable = max(tol, _NOTABLE_CHANGE, _NOTABLE_SHARE * error) * np.linalg.norm(before)
+        if np.linalg.norm(images[:, :1] - before) > notable:
             warn_not_converged(
                 "The operator has changed since it was decomposed, so `error` is that for its "
                 "present products; read `error` before you change it."
             )
-        residual = images[:, 1:] - left @ inner_products(right, probes)
-        tail = blocks.squared_norm(residual) * A.shape[1] / blocks.squared_norm(probes)
-        return math.sqrt(tail / (tail + blocks.squared_norm(left) or 1))
+        return error
 
     return error
