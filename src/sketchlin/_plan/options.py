@@ -51,6 +51,11 @@ class Options:
         is_free = self.method in ("auto", "exact") and self.power_iterations is None
         return is_free and not self.steers_iteration
 
+    def on_columns(self, kept: Array) -> "Options":
+        """For a matrix that has lost its other columns, and maybe some rows."""
+        start = None if self.start is None else self.start[:, kept]
+        return replace(self, start=start, left_start=None)
+
     def block_for(self, rank: int) -> int:
         """The width of the power method's block."""
         if isinstance(self.sketch, Projection):

@@ -294,3 +294,11 @@ def test_a_column_in_large_units_does_not_drown_the_others(unit, rng):
         result = sl.pca(fitted, 3, missing="fit", rng=rng)
         np.testing.assert_allclose(result.singular_values, exact, rtol=3e-3)
         assert np.sqrt(np.mean((result.fill(X) - table)[hidden] ** 2)) < 0.02
+
+
+def test_the_initial_model_gives_no_warning_of_its_own(rng):
+    X = hide(low_rank(rng, noise=0.1), rng)
+    X[3, 4] = 1e30
+    with pytest.warns(sl.ConvergenceWarning) as caught:
+        sl.pca(X, 1, missing="fit", rng=0)
+    assert [str(each.message)[:13] for each in caught] == ["Column 4 of X"]

@@ -337,3 +337,24 @@ def test_the_estimator_scores_a_row_by_the_density_of_its_known_entries(rng):
     covariance = unit**2 * (f[:, :-1] @ f[:, :-1].T + model.noise * np.eye(row.nnz))
     density = multivariate_normal(origin + unit * f[:, -1], covariance).logpdf(row.data)
     assert estimator.score(row) == pytest.approx(density)
+
+
+def test_a_start_may_span_empty_rows_and_columns(rng):
+    X = planted(rng, (30, 60))
+    is_known = rng.random(X.shape) < 0.6
+    is_known[3], is_known[:, 5] = False, False
+    R, table = stored(X, is_known), np.where(is_known, X, np.nan)
+    for given, missing in ((R, "unstored"), (R.T, "unstored"), (table, "fit")):
+        options = {"missing": missing, "method": "krylov", "rng": 0}
+        start = sl.svd(X if given.shape == X.shape else X.T, 2)
+        cold, warm = (sl.pca(given, 2, start=x, **options) for x in (None, start))
+        np.testing.assert_allclose(warm.singular_values, cold.singular_values, rtol=2e-3)
+
+
+def test_no_probes_are_spent_on_an_error_that_is_known(rng, monkeypatch):
+    monkeypatch.delattr("sketchlin.lowrank.tail._probes")
+    R = sample(planted(rng, (900, 700)), rng, share=0.05, noise=0.1)
+    p = fit(R)
+    table = p.fill(R) - p.mean
+    left_out = table - table @ p.components.T @ p.components
+    assert p.error == pytest.approx(np.linalg.norm(left_out) / np.linalg.norm(table), rel=1e-3)

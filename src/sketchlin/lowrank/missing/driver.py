@@ -27,7 +27,7 @@ from sketchlin.lowrank.missing.diagnostics import (
 from sketchlin.lowrank.missing.model import FactorModel, Scorer
 from sketchlin.lowrank.missing.padding import spread_out, with_empty_columns, with_rank
 from sketchlin.lowrank.missing.rounds import Fit
-from sketchlin.lowrank.triplets.decomposition import Decomposition, decompose
+from sketchlin.lowrank.triplets.decomposition import Decomposition, as_a_step, decompose
 
 # For the initial model, since a rougher one costs more rounds than it saves; and for ``tol=None``.
 DEFAULT_TOL = 1e-3
@@ -55,8 +55,7 @@ def decompose_incomplete(
         replace(rule, rank=min(rule.rank, *A.shape)),
         weights.at(pattern.rows, kept),
     )
-    if options.start is not None:
-        options = replace(options, start=options.start[:, kept])
+    options = options.on_columns(kept)
     if pattern.is_rectangle:
         found = decompose(
             A,
@@ -139,10 +138,7 @@ def _initial_model(
     rows: Operand, census: Census, rank: int, rng: np.random.Generator
 ) -> FactorModel:
     """Probabilistic PCA of the table with zeros for the missing values."""
-    table = filled(rows)
-    found = decompose(
-        table, "X", RankRule(rank), Options(DEFAULT_TOL, "auto"), rng, with_left=False
-    )
+    found = as_a_step(filled(rows), rank, Options(DEFAULT_TOL, "auto"), rng)
     deviations = found.s / math.sqrt(census.rows)
     model = FactorModel.of_components(found.Vh, deviations, found.error, rows.shape[1])
     # Those zeros shrink each loading by the share of its column that is missing.

@@ -16,10 +16,9 @@ import numpy as np
 from sketchlin._linalg import blocks
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import as_operand
-from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.options import Options
 from sketchlin._runtime.progress import report_errors
-from sketchlin.lowrank.triplets.decomposition import decompose
+from sketchlin.lowrank.triplets.decomposition import as_a_step
 
 # The paper's growth of μ.
 _RHO = 1.5
@@ -154,7 +153,7 @@ def _leading(
     Z: Array, rank: int, start: Array, generator: np.random.Generator
 ) -> tuple[Array, Array]:
     options = replace(_INNER, start=start) if len(start) else _INNER
-    found = decompose(as_operand(Z), "X", RankRule(rank), options, generator, with_left=False)
+    found = as_a_step(as_operand(Z), rank, options, generator)
     return found.s, found.Vh
 
 

@@ -15,7 +15,7 @@ from sketchlin._plan.routes import (
     is_better_loaded,
     is_direct,
 )
-from sketchlin._runtime.checks import check_fits_in_memory
+from sketchlin._runtime.checks import check_fits_in_memory, held_warnings
 from sketchlin.lowrank.triplets.factors import Factors
 from sketchlin.lowrank.triplets.light_columns import with_light_columns
 from sketchlin.lowrank.triplets.noise import above_noise
@@ -77,6 +77,12 @@ def decompose(
     if not meets_target(rule, found.error, len(found.s), A, options):
         return replace(found, converged=False)
     return found
+
+
+def as_a_step(A: Operand, rank: int, options: Options, rng: Seed) -> Decomposition:
+    """For one step of another method. The user never sees this matrix, so it gives no warning."""
+    with held_warnings():
+        return decompose(A, "X", RankRule(rank), options, rng, with_left=False)
 
 
 def _above_noise(matrix: Standardization, request: Request) -> Decomposition:

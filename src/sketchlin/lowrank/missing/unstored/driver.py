@@ -85,7 +85,7 @@ def decompose_unstored(
         # The last score is 1, so the last factor can shift each column.
         left, right = scores - np.append(centre[:-1], 0), features.means.T.copy()
         right[-1] = (0 if center else (mean + origin / unit)[kept]) - leftover
-        found = _decompose_sum(left, right, residuals, rank, options, generator)
+        found = _decompose_sum(left, right, residuals, rank, options.on_columns(kept), generator)
         warning = (
             (None if scale else diagnostics.outlying_entry(entries, census, lambda _: "X"))
             or (None if converged else diagnostics.unsettled(tol, rank))
@@ -159,11 +159,11 @@ def _decompose_sum(
         return conjugate(R.T @ (L.T @ conjugate(Y)) + E.T @ conjugate(Y))
 
     table = LinearOperator(E.shape, forward, backward, forward, E.dtype, backward)
+    options = replace(options, defers_error=True)
     found = decompose(as_operand(table), "X", RankRule(rank), options, rng, with_left=False)
-    if not total:
-        return found
-    shares = found.s**2 / total
-    return replace(found, shares=shares, error=math.sqrt(max(1 - shares.sum(), 0)))
+    shares = found.s**2 / (total or 1)
+    error = math.sqrt(max(1 - shares.sum(), 0)) if total else 0.0
+    return replace(found, shares=shares, error=error)
 
 
 def _poor_predictions(table: Block, features: Features) -> str | None:

@@ -21,13 +21,12 @@ from sketchlin._linalg.small import conjugate, descending_eigh
 from sketchlin._linalg.types import Array, DType, single_dtype
 from sketchlin._operands import Operand, as_operand, forms
 from sketchlin._operands.views.affine import Affine
-from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.options import Options
 from sketchlin.lowrank.missing import rounds
 from sketchlin.lowrank.missing.model import LEAST_NOISE
 from sketchlin.lowrank.missing.systems import outer_products, packed_length, unpacked
 from sketchlin.lowrank.missing.unstored.model import Features
-from sketchlin.lowrank.triplets.decomposition import decompose
+from sketchlin.lowrank.triplets.decomposition import as_a_step
 
 # The offsets are fitted alone first, to this `tol`, only to learn the size of what they leave.
 _ROUGH_TOL = 0.1
@@ -78,7 +77,7 @@ def _leading_directions(
     residuals = cast(residuals, single_dtype(table.dtype))
     E = Affine(spread=columns, row_factors=1 / rows).of(as_operand(residuals))
     options = Options(None, "power", power_iterations=_POWER_ITERATIONS)
-    Vh = decompose(E, "X", RankRule(rank), options, rng, with_left=False).Vh / columns
+    Vh = as_a_step(E, rank, options, rng).Vh / columns
     return np.asarray(Vh / np.linalg.norm(Vh, axis=1, keepdims=True) * math.sqrt(len(columns)))
 
 
