@@ -83,16 +83,23 @@ FIRST_RELEASE = {
     "power_pca": lambda: sl.PowerPCA(variance=0.5, rng=np.random.SeedSequence(3)).fit(FIRST),
     "nystrom_sketch": lambda: sl.Nystrom(landmarks=[3, 1, 4], rank=2, rng=0).fit(GRAM),
 }
-EXAMPLES = FIRST_RELEASE | {
+SECOND_RELEASE = FIRST_RELEASE | {
     "lstsq": lambda: sl.lstsq(FIRST[:, :4], FIRST[:, 4]),
     "lstsq_columns": lambda: sl.lstsq(FIRST.T, REST.T[:, :2] * 1j, ridge=0.5),
-    "solve": lambda: sl.solve(GRAM, FIRST[:, 0], shift=0.5),
-    "solve_columns": lambda: sl.solve(GRAM, FIRST[:, :2] * 1j, shift=0.5),
     "trace": lambda: sl.trace(GRAM, function=np.log1p, rng=0),
     "trace_complex": lambda: sl.trace(GRAM * (1 + 2j)),
     "interpolative": lambda: sl.interpolative(frame(), 2, rng=0),
     "interpolative_rows": lambda: sl.interpolative(SPARSE, 2, axis=0, rng=0),
     "cur": lambda: sl.cur(SPARSE, 2, rng=0),
+}
+EXAMPLES = SECOND_RELEASE | {
+    "solve": lambda: sl.solve(GRAM, FIRST[:, 0], shift=0.5),
+    "solve_columns": lambda: sl.solve(GRAM, FIRST[:, :2] * 1j, shift=0.5),
+    "diagonal": lambda: sl.diagonal(GRAM),
+    "density": lambda: sl.spectral_density(GRAM),
+    "density_probed": lambda: sl.spectral_density(
+        scipy.sparse.diags_array(np.linspace(1, 2, 5000)), tol=0.5, rng=0
+    ),
 }
 # What only version 2 can hold. A file is written in the oldest version that holds it.
 EXAMPLES_2 = {
@@ -118,7 +125,7 @@ VERSIONS = {FIXTURES: EXAMPLES, FIXTURES.with_name("version_2"): EXAMPLES_2}
 
 _ATTRIBUTES = (
     *("n_rows", "size", "matrix", "indices", "scales", "error_bound"),
-    *("eigenvalues", "eigenvectors", "trace_error", "explained_variance"),
+    *("eigenvalues", "eigenvectors", "trace_error", "explained_variance", "nodes"),
 )
 
 

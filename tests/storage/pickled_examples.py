@@ -207,7 +207,7 @@ NEEDS |= {
     "kernel_polars": ("polars", "2.2"),
     "kernel_arrow": ("pyarrow", "27"),
 }
-SAVED = examples.EXAMPLES | examples.EXAMPLES_2
+SAVED = examples.SECOND_RELEASE | examples.EXAMPLES_2
 RELEASES = {
     "0.1.0": examples.FIRST_RELEASE | FIRST_ESTIMATORS | MATRICES | UNSAVED,
     "0.2.0": SAVED | ESTIMATORS | MATRICES | LATER_MATRICES | UNSAVED,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sketchlin._linalg.seeds import check_rng
 from sketchlin._linalg.types import Matrix, Seed
@@ -111,6 +112,10 @@ def diagonal(
     (True, True)
     """
     tol, rng = check_real("tol", tol, high=1.0), check_rng(rng)
+    if scipy.sparse.issparse(M) and M.shape == (M.shape[0],) * 2:
+        # Each format reads its own diagonal far faster than it turns into rows.
+        n = M.shape[0]
+        M = scipy.sparse.csr_array((M.diagonal(), np.arange(n), np.arange(n + 1)), shape=(n, n))
     operand, outline = square_problem(M, "M", tol)
     problem = TraceProblem(operand, None, tol, rng, is_entrywise=True)
     with show_progress(progress, "diagonal", tol), np.errstate(over="ignore", invalid="ignore"):

@@ -70,7 +70,7 @@ def logdet(
     shift = check_real("shift", shift, low=-math.inf)
     atol = check_real("atol", atol, include_low=True)
     tol, rng = check_real("tol", tol, high=1.0, include_low=atol > 0), check_rng(rng)
-    with show_progress(progress, "logdet", tol):
+    with show_progress(progress, "logdet", tol or atol):
         estimate = log_determinant(K, "K", shift, Tolerance(tol, atol), rng)
     return trace_result(estimate, "log-determinant", f"tol={tol:g} and atol={atol:g}")
 
@@ -96,7 +96,7 @@ def log_determinant(K: Matrix, name: str, shift: float, tol: Tolerance, rng: See
     def by_quadrature(attempt: Attempt) -> Estimate | Shortfall[int]:
         generator = as_generator(rng)
         if H is None:
-            B = by_nystrom(operand, shift, tol.relative, generator)
+            B = by_nystrom(operand, shift, tol.of_products(n), generator)
         else:
             B = by_diagonal(H, diagonal)
         M = for_lanczos(B.operand, outline)[0] if B.operand.is_sparse else B.operand

@@ -46,13 +46,13 @@ def start_quadrature(
     """The forms of f(M), and those of the first `probes`, whose entries are signs."""
     unit = probes / math.sqrt(M.shape[0])
     image, scaled = first_image(M, unit)
-    skew = check_random_product(unit, image, IF_NOT_HERMITIAN, tol.relative)
+    skew = check_random_product(unit, image, IF_NOT_HERMITIAN, tol.of_products(M.shape[0]))
     function = Function(f, Precision.of(scaled, skew.noise), 0.0, scaled.scale.apply(least))
     forms = _LanczosForms(scaled, function, attempt.budget, len(probes))
     steps = lanczos_steps(forms.apply, probes, image)
     del unit, image  # Each is a fifth of what Lanczos holds.
     rules = forms.first_rules(probes, steps, tol)
-    skew.check(tol.relative, forms.f.norm)
+    skew.check(tol.of_products(M.shape[0]), forms.f.norm)
     if attempt.scans_entries:
         forms.moments = np.array([M.shape[0], *scaled.operand.sum_blocks(_traces_of_powers)])
     return forms, rules

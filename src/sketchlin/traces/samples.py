@@ -39,6 +39,10 @@ class Tolerance(NamedTuple):
     def at(self, size: float) -> float:
         return max(self.relative * size, self.absolute)
 
+    def of_products(self, n: int) -> float:
+        """What a product's noise must be well under: it may move each of n logarithms that far."""
+        return max(self.relative, min(self.absolute / n, 0.1))
+
 
 @dataclass(frozen=True)
 class Mean:
