@@ -92,7 +92,7 @@ def nystrom_preconditioner(
     )
     if isinstance(sketch, Violation):
         return sketch
-    used = max(1, np.count_nonzero(sketch._features.weights.any(axis=0)))
+    used = max(1, int(sketch._features.weights.any(axis=0).sum()))
     G = np.asarray(sketch.factor)
     used = used if 2 * used < G.shape[1] else G.shape[1]  # A few zero columns are not worth a copy.
     G = np.ascontiguousarray(G[:, :used], double_dtype(K.dtype))
@@ -103,7 +103,7 @@ def nystrom_preconditioner(
     G /= np.sqrt(D)
     gram = as_operand(G).sum_blocks(lambda block, _: blocks.gram(block), rows=max(4096, used))
     values, V = descending_eigh(gram)
-    useful = np.count_nonzero(values > _LEAST_USEFUL)
+    useful = int(np.count_nonzero(values > _LEAST_USEFUL))
     if 2 * useful < used:
         return NystromPreconditioner(D, G @ V[:, :useful], np.eye(useful), values[:useful])
     return NystromPreconditioner(D, G, V[:, values > 0], values[values > 0])
