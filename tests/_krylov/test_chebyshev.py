@@ -59,3 +59,10 @@ def test_falling_values_of_one_sign_are_soon_found_to_need_no_filter(rng):
 
     assert magnitude_filter(HermitianProduct(apply, 2000, values.dtype), 5, rng) == Chebyshev()
     assert sum(products) <= 4
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_copy_that_rounding_makes_of_a_repeated_value_is_no_cut(rng, dtype):
+    values = np.r_[np.ones(5000), rng.uniform(0, 0.5, 15_000)].astype(dtype)
+    product = HermitianProduct(lambda Vh: Vh * values, len(values), values.dtype)
+    assert leading_filter(product, 10, rng).interval[1] < 0.51

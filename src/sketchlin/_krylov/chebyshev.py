@@ -23,6 +23,8 @@ _GROWTH = 4.5
 _MOST_DEGREE = 64
 # The steps of the quadrature that places a cut, and those that show a definite spectrum's fall.
 _STEPS, _FIRST_STEPS = 24, 4
+# A node this little under zero, as a share of the cut, is the rounding of a singular matrix.
+_NEARLY_ZERO = 1e-3
 
 
 @dataclass(frozen=True)
@@ -119,18 +121,24 @@ def magnitude_filter(
         if is_final and cut * math.cosh(_GROWTH / 2) <= leading:
             return Chebyshev()
     # A value under −cut would have grown over 10⁸ times against the rest, and so have shown.
-    if nodes[-1] >= 0:
+    if nodes[-1] >= -_NEARLY_ZERO * cut:
         return _one_sided(nodes, weights, count)
     angle = max(math.acosh(leading / cut), _GROWTH / _MOST_DEGREE)
     return Chebyshev(2 * int(_GROWTH / angle / 2), 0.0, leading / math.cosh(angle))
+
+
+# Once a node has converged, rounding makes a copy of it, which has no weight until it comes near.
+# A cut there would call for the highest degree. The distance is a share of the spectrum's width.
+_COPY_WEIGHT, _COPY_DISTANCE = 1e-2, 1e-3
 
 
 def _cut(nodes: Array, weights: Array, count: int) -> float:
     """A point with `count` eigenvalues above it, but for a chance of about 1e-6; else −∞."""
     # Those above a node weigh at least as much as the nodes above it (Chebyshev, Markov and
     # Stieltjes), and the weight of m eigenvalues is a χ² variable of m degrees.
-    place = int(np.searchsorted(np.cumsum(weights), 2 * count + 24)) + 1
-    return float(nodes[place]) if place < len(nodes) else -math.inf
+    place = min(int(np.searchsorted(np.cumsum(weights), 2 * count + 24)), len(nodes) - 1)
+    is_below = (nodes < nodes[place] - _COPY_DISTANCE * np.ptp(nodes)) & (weights > _COPY_WEIGHT)
+    return float(nodes[is_below].max(initial=-math.inf))
 
 
 class Density:
