@@ -40,7 +40,7 @@ class Attempt:
     #: A tighter tolerance than the problem's.
     tol: float = math.inf
     #: Whether to iterate on a Chebyshev polynomial. "gram" then uses filtered subspace iteration;
-    #: `eigh` filters its matrix if the spectrum calls for that.
+    #: an iteration filters its matrix if the spectrum calls for that.
     is_filtered: bool = False
 
 
@@ -67,8 +67,24 @@ def plan(problem: Problem, options: Options) -> list[Attempt]:
     attempts.sort(key=lambda each: each.cost)
     attempts = attempts[: attempts.index(stable) + 1]
     attempts = _with_budgets([each for each in attempts if each.cost < math.inf], problem)
+    attempts = _with_filter(attempts, problem)
     # A sample serves to find a first basis, which a warm start already is.
     return attempts if options.start is not None else _after_sample(attempts, problem)
+
+
+# With fewer entries for each column, as in a graph, a product costs less than orthogonalizing it.
+_CHEAP_COLUMN = 32
+
+
+def _with_filter(attempts: list[Attempt], problem: Problem) -> list[Attempt]:
+    """Let a first iteration filter cheap products. A filter rounds more, so it is never last."""
+    (n, d), first = problem.shape, attempts[0]
+    is_cheap = problem.nonzeros is not None and problem.nonzeros + n <= _CHEAP_COLUMN * d
+    if first.method != "krylov" or not (
+        is_cheap and problem.residence == "memory" and problem.is_rank_known
+    ):
+        return attempts
+    return [replace(first, is_filtered=True), *attempts[is_single(first.dtype) :]]
 
 
 # Values that need more steps than this, beyond those that find them, are crowded.

@@ -59,3 +59,19 @@ def test_a_value_from_single_precision_that_meets_the_error_alone():
     for seed in range(6):  # About half of all starts hand on that one vector.
         result = sl.svd(A, error=1e-4, rng=seed)
         assert result.rank == 1 and result.converged and result.s[0] == pytest.approx(1e8)
+
+
+@pytest.mark.parametrize(("tol", "residual_tol"), [(1e-3, None), (1e-10, None), (1e-3, 1e-9)])
+def test_crowded_values_of_a_very_sparse_matrix_are_filtered(seed, monkeypatch, tol, residual_tol):
+    values, degrees = np.r_[np.linspace(1, 0.5, 3000), np.zeros(3000)], []
+
+    def spied(product, criterion, search, start):
+        degrees.append(criterion.filter.degree)
+        return leading_eigenpairs(product, criterion, search, start)
+
+    monkeypatch.setattr(attempts, "leading_eigenpairs", spied)
+    A = scipy.sparse.diags_array(values)
+    result = sl.svd(A, 4, tol=tol, residual_tol=residual_tol, rng=seed)
+    assert len(degrees) == 1 and degrees[0] > 1 and result.converged
+    np.testing.assert_allclose(result.s, values[:4], rtol=tol)
+    assert result.residuals(A).max() <= (residual_tol or 1)

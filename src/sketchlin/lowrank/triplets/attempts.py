@@ -8,11 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from sketchlin._krylov.eigensolver import Eigenpairs, PartialSpectrum, leading_eigenpairs
+from sketchlin._krylov.chebyshev import Chebyshev, magnitude_filter
+from sketchlin._krylov.eigensolver import Eigenpairs, PartialSpectrum, Search, leading_eigenpairs
+from sketchlin._krylov.product import HermitianProduct
 from sketchlin._krylov.stopping import ITERATION_SHARE
 from sketchlin._krylov.subspace import Start, Subspace
+from sketchlin._linalg.orthonormal import orthonormal_rows
 from sketchlin._linalg.small import thin_svd
-from sketchlin._linalg.types import Array, is_single
+from sketchlin._linalg.types import Array, double_dtype, is_single
 from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.operand import with_fused_products
 from sketchlin._operands.row_source import own_threads
@@ -26,6 +29,7 @@ from sketchlin._plan.problem import Problem
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import Attempt, check_fits, plan
 from sketchlin._runtime.threads import blas_threads_only
+from sketchlin.lowrank.eigenpairs.criterion import FilteredValues
 from sketchlin.lowrank.residuals import gram_residuals
 from sketchlin.lowrank.tail import rank_counter
 from sketchlin.lowrank.triplets.factors import Factors
@@ -147,7 +151,12 @@ def _by_iteration(
     if rule.tail_share is not None and A.total:
         wanted = (1 - rule.tail_share) * A.total
         search = replace(search, on_too_few=partial(_check_room, A.operand, wanted, request))
-    pairs = leading_eigenpairs(A.gram_product(dtype), criterion, search, Start(Vh, image, is_known))
+    product, start = A.gram_product(dtype), Start(Vh, image, is_known)
+    p = magnitude_filter(product, rule.rank, search.generator) if attempt.is_filtered else None
+    if p is None or p.degree == 1 or p.is_even:
+        pairs = leading_eigenpairs(product, criterion, search, start)
+    else:
+        pairs = _filtered_eigenpairs(product, p, rule.rank, tolerance, search, start)
     if isinstance(pairs, PartialSpectrum):
         return Shortfall(pairs)
 
@@ -161,6 +170,24 @@ def _by_iteration(
     return replace(
         factors, method=attempt.method, converged=factors.converged and bool(agrees.all())
     )
+
+
+def _filtered_eigenpairs(
+    G: HermitianProduct, p: Chebyshev, rank: int, tolerance: Tolerance, search: Search, start: Start
+) -> Eigenpairs | PartialSpectrum:
+    """Those of AᴴA, by way of p(AᴴA). Its values are all over λ₁/3, so none needs locking.
+
+    A share tol of σ is 2·tol of λ, and a residual of AᴴA is σ times the triplet's.
+    """
+    double = double_dtype(G.dtype)
+    tol, residual_tol = 2 * tolerance.relative, tolerance.residual / 2
+    criterion = FilteredValues(rank, p, tol, double, G.dtype, residual_tol)
+    search = replace(search, budget=search.budget / p.degree)
+    start = Start(start.Vh, p.times(G, start.Vh, start.image))
+    found = leading_eigenpairs(p.of(G), criterion, search, start)
+    if isinstance(found, PartialSpectrum):
+        return PartialSpectrum(steps=found.steps * p.degree)
+    return Eigenpairs(p.inverse(found.values), orthonormal_rows(found.Vh), found.converged)
 
 
 def _check_room(
