@@ -82,7 +82,7 @@ def _products(name: str, A: Any, exact: Array, rank: int) -> Race:
 def lapack_pursuit(X: Array) -> Array:
     """The iteration of `robust_pca`, with a whole SVD in the input's precision each round."""
     X, rho = np.asfortranarray(X.T), 1.5
-    penalty, tau = len(X) ** -0.5, X.size**0.5 * float(np.median(X))
+    penalty, tau = len(X) ** -0.5, float(np.linalg.norm(X))
     Y, L = np.zeros_like(X), np.zeros_like(X)
     while True:
         clipped = np.clip(X / tau - L + Y, -penalty, penalty)

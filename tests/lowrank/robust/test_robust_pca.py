@@ -109,3 +109,13 @@ def test_columns_of_unlike_sizes_are_not_taken_for_errors(share, rng, seed):
     r = sl.robust_pca(L + S, rng=seed)
     assert r.low_rank.rank == 2
     assert distance(r, L) <= 1e-4
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_top_of_the_range(dtype, seed):
+    X = np.full((30, 20), np.finfo(dtype).max / 40, dtype)
+    X[::7, 3] *= 30
+    r = sl.robust_pca(X / 2, rng=seed)
+    assert r.low_rank.s == pytest.approx([X[1, 1] / 2 * X.size**0.5], rel=1e-3)
+    with pytest.raises(ValueError, match="overflow"):
+        sl.robust_pca(np.full_like(X, np.finfo(dtype).max / 10), rng=seed)

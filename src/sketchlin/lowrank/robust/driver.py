@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchlin._linalg.scaling import Scale
 from sketchlin._linalg.seeds import as_generator, check_rng
 from sketchlin._linalg.small import conjugate, sign_factors, thin_svd
 from sketchlin._linalg.types import Array, Matrix, Seed, epsilon, real_dtype
@@ -68,7 +69,7 @@ def robust_pca(
     ----------
     X : matrix of shape (n, d)
         Any container that `svd` takes, but for a stream; it is read into memory. The work takes
-        up to four arrays of its size. Single precision is kept.
+        up to four arrays of its size, or more at a high rank. Single precision is kept.
     penalty : float, optional
         By default 1/√max(n, d). A larger one gives a sparser S and a higher rank.
     tol : float, default 1e-4
@@ -106,7 +107,7 @@ def robust_pca(
         tall, S_tall = (array.T, S.T) if is_wide else (array, S)
         L = _split(tall, S_tall, penalty, max(tol, least_tol), generator)
         left_out = forms.squared_norm(Affine(scale=scaled.scale).of(as_operand(S)))
-        low_rank = _as_svd(L, is_wide, generator)
+        low_rank = _as_svd(L, scaled.scale, is_wide, generator)
     if tol < least_tol:
         warn_not_converged(f"{dtype} allows robust_pca no tol below {least_tol:.1e}.")
     elif not L.converged:
@@ -134,7 +135,7 @@ def _split(
 
 
 def _as_svd(
-    L: LowRank, is_wide: bool, generator: np.random.Generator
+    L: LowRank, scale: Scale, is_wide: bool, generator: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """U, s and Vh of L, or of its transpose."""
     U, s, Vh = L.W, np.zeros(0, real_dtype(L.W.dtype)), L.Vh
@@ -142,7 +143,7 @@ def _as_svd(
         W = tall_qr(L.W, generator)
         left, s, right = thin_svd(W.R)
         U, Vh = np.asarray(W.q_times(left)), (right @ Vh).astype(Vh.dtype)
-        s = (L.tau * s).astype(real_dtype(Vh.dtype))
+        s = scale.in_input_units(scale.apply(np.array(L.tau)) * s, Vh.dtype, "X")
     U, Vh = (Vh.T, U.T) if is_wide else (U, Vh)
     signs = sign_factors(Vh)
     U *= conjugate(signs)

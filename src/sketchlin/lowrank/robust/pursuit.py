@@ -184,4 +184,4 @@ def _robust_norm(X: Array) -> float:
     quartile = float(np.quantile(sizes, 0.75, method="lower"))
     with np.errstate(over="ignore"):
         cut = np.minimum(sizes / quartile, _QUARTILES)
-    return quartile * math.sqrt(X.size * float(np.mean(cut**2)))
+    return min(quartile * math.sqrt(X.size * float(np.mean(cut**2))), float(np.finfo(X.dtype).max))
