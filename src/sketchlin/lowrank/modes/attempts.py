@@ -2,6 +2,7 @@
 
 import functools
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, double_dtype
 from sketchlin._operands import Operand, as_operand
+from sketchlin._operands.row_source import own_threads
 from sketchlin._plan import costs
 from sketchlin._plan.accuracy import FLOOR
 from sketchlin._plan.loop import Shortfall
@@ -117,13 +119,13 @@ class ModeProblem:
             problem.rank, tolerance.relative, FLOOR * pencil.least_rounding, residual
         )
         if attempt.method == "eigh":
-            modes = self._by_lapack(pencil, sigma, criterion)
-        elif isinstance(
-            found := self._by_lanczos(pencil, sigma, criterion, attempt, problem), Modes
-        ):
-            modes = found
+            modes: Modes | PartialSpectrum = self._by_lapack(pencil, sigma, criterion)
         else:
-            return Shortfall(found)
+            # SuperLU has SciPy's BLAS, whose idle threads would spin through NumPy's work.
+            with own_threads(self.M) if self.M.is_sparse else nullcontext():
+                modes = self._by_lanczos(pencil, sigma, criterion, attempt, problem)
+        if isinstance(modes, PartialSpectrum):
+            return Shortfall(modes)
         modes = modes[self._order(modes.values, sigma)]
         values = self.sign * np.where(np.abs(modes.values) > modes.rounding, modes.values, 0) + 0.0
         skew.check(criterion.tol, pencil.row_sums.max(), np.abs(values).min())
