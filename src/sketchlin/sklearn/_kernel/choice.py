@@ -4,12 +4,15 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 
-from sketchlin._operands import Operand
+from sketchlin._linalg.blocks import Block, cast
+from sketchlin._operands import Operand, as_operand
 from sketchlin._runtime.checks import check_choice, check_real
+from sketchlin._runtime.memory import can_spare
 from sketchlin.kernels.functions import Kernel
-from sketchlin.kernels.kernel_matrix import KernelMatrix
+from sketchlin.kernels.kernel_matrix import KernelMatrix, KernelOperand, whole_matrix
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,13 @@ class KernelChoice:
     kernel: Kernel
     #: Whether that is known. Of a user's function, it is not.
     is_semidefinite: bool
+
+    def matrix(self, rows: Block) -> Operand:
+        """In double precision. A function is too slow to repeat, so it is formed if it fits."""
+        rows = cast(rows, np.dtype(np.float64))
+        if callable(self.kernel.function) and can_spare(8 * rows.shape[0] ** 2):
+            return as_operand(whole_matrix(self.kernel, rows))
+        return KernelOperand(as_operand(rows, "X"), self.kernel)
 
     @classmethod
     def of(

@@ -13,7 +13,6 @@ from sketchlin._linalg.types import Array, Matrix, epsilon
 from sketchlin._operands import Operand, as_operand, forms
 from sketchlin._runtime.checks import check_choice, check_flag, check_integer, check_real
 from sketchlin.equations.kernel_ridge import kernel_ridge
-from sketchlin.kernels.kernel_matrix import KernelOperand
 from sketchlin.kernels.pca import Spectrum, kernel_spectrum, linear_spectrum
 from sketchlin.kernels.products import cross_times
 from sketchlin.lowrank.pca import pca
@@ -210,7 +209,7 @@ class KernelPCA(Transformer):
             raise ValueError("fit_inverse_transform=True, but X has no variance; leave it out.")
         samples.check_output_fits(8 * samples.shape[1], "f8", "leave out fit_inverse_transform")
         self.X_transformed_fit_ = scores = self._training_scores()
-        K = KernelOperand(as_operand(scores.astype(np.float64)), self._choice.kernel)
+        K = self._choice.matrix(scores)
         # That is 7e-5 for single precision, and 4e-10 for double.
         tol, seed = epsilon(samples.dtype) ** 0.6, as_seed(self.random_state)
         weights = kernel_ridge(K, forms.dense(samples), self.alpha, tol, seed)

@@ -7,14 +7,11 @@ import numpy as np
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from sketchlin._linalg import blocks
 from sketchlin._linalg.blocks import Block
 from sketchlin._linalg.types import Array, Matrix
 from sketchlin._operands import Operand, as_operand, forms
 from sketchlin._runtime.checks import check_finite, check_real
-from sketchlin._runtime.memory import can_spare
 from sketchlin.equations.kernel_ridge import kernel_ridge
-from sketchlin.kernels.kernel_matrix import KernelOperand, whole_matrix
 from sketchlin.kernels.products import cross_times
 from sketchlin.sklearn._base import Estimator
 from sketchlin.sklearn._input import as_samples, check_square
@@ -117,11 +114,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
     def _kernel_matrix(self, rows: Block, kept: slice | Array) -> Operand:
         if self._choice is None:
             return as_operand(rows[kept][:, kept], "X")
-        kernel, rows = self._choice.kernel, blocks.cast(rows[kept], np.dtype(np.float64))
-        # scikit-learn's functions, and a function of two rows above all, are too slow to repeat.
-        if callable(kernel.function) and can_spare(8 * rows.shape[0] ** 2):
-            return as_operand(whole_matrix(kernel, rows))
-        return KernelOperand(as_operand(rows, "X"), kernel)
+        return self._choice.matrix(rows[kept])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
