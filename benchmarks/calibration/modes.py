@@ -1,6 +1,7 @@
 """`eigh` with `B` and `sigma`, and on stiff matrices, against LAPACK on the whole pencil."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -47,7 +48,7 @@ def case(rng: Generator, kind: str) -> Iterator[Outcome]:
         )
     (found, _), warned = observed(sl.eigh, setting.given(K), setting.rank, **options)
 
-    def keys(w: np.ndarray) -> np.ndarray:
+    def keys(w: Any) -> Any:
         if "sigma" in kind:
             return np.abs(w - sigma)
         return {"smallest": w, "largest": -w, "magnitude": -np.abs(w)}[which]

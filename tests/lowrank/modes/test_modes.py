@@ -84,8 +84,9 @@ def test_a_graph_that_fills_in_is_not(rng):
 @pytest.mark.parametrize("n", [20, 300])
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("sigma", [None, 1.1])
-def test_a_penalty_row_is_a_support(n, form, sigma, seed):
-    K = with_entry(path(n)[0], (7, 7), 1e30)
+@pytest.mark.parametrize("penalty", [1e30, 1e300])
+def test_a_penalty_row_is_a_support(n, form, sigma, penalty, seed):
+    K = with_entry(path(n)[0], (7, 7), penalty)
     exact = np.sort(np.append(path(7)[1], path(n - 8)[1]))
     options = {"which": "smallest"} if sigma is None else {"sigma": sigma}
     exact = exact[np.argsort(abs(exact - (sigma or 0)))]

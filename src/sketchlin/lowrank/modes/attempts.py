@@ -15,6 +15,7 @@ from sketchlin._krylov.eigensolver import PartialSpectrum, Search, leading_eigen
 from sketchlin._krylov.product import HermitianProduct, sort_keys
 from sketchlin._linalg import blocks
 from sketchlin._linalg.factorization import Solve
+from sketchlin._linalg.scaling import Scale
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, double_dtype
@@ -75,8 +76,8 @@ class ModeProblem:
         if self.which == "magnitude" or not (method == "auto" or self.has_solves):
             return problem
         is_full = blocks.is_worth_densifying(M.stored_entries, M.shape) and not self.has_solves
-        K = entries_of(M) if M.is_sparse and not is_full else M.as_array()
-        B = self.mass and self.mass.B
+        K: Any = entries_of(M) if M.is_sparse and not is_full else M.as_array()
+        B: Any = self.mass.B if self.mass else None
         if scipy.sparse.issparse(K) and (B is None or scipy.sparse.issparse(B)):
             pattern = K if B is None else abs(K) + abs(B)
             factoring = affordable_factoring(pattern, allows_fill=self.which == "nearest")
@@ -110,10 +111,13 @@ class ModeProblem:
         K, scaled, skew = hermitian_matrix(
             self.M, "M", tolerance.relative, needs_entries=needs_entries
         )
-        B = self.mass and self.mass.B
+        B: Any = self.mass.B if self.mass else None
         if B is not None and needs_entries:
             B = as_matrix(as_operand(B), double_dtype(B.dtype), needs_entries=True)
-        pencil, sigma = Pencil(K if self.sign > 0 else -K, B), scaled.scale.apply(self.sigma)
+        # Scaling a huge penalty down to 1 would leave the other rows next to underflow.
+        unit = Scale.to_unit(Pencil(K, B).typical_row) if scaled.scale else Scale()
+        pencil = Pencil(self.sign * 2.0**unit.exponent * K, B)
+        sigma = (scaled.scale * unit).apply(self.sigma)
         residual = tolerance.residual * pencil.norm
         criterion = InvertedValues(
             problem.rank, tolerance.relative, FLOOR * pencil.least_rounding, residual
@@ -135,8 +139,8 @@ class ModeProblem:
         )
         method = "exact" if attempt.method == "eigh" else attempt.method
         verdict = modes.converged and not is_swallowed.any(), int(is_swallowed.sum())
-        facts = modes.Vh, modes.residuals, pencil.norm, pencil.dtype
-        return End(scaled, values, *facts, method, *verdict)
+        facts = modes.Vh, unit.undo(modes.residuals), unit.undo(pencil.norm), pencil.dtype
+        return End(scaled, unit.undo(values), *facts, method, *verdict)
 
     def _order(self, values: Array, sigma: float) -> Array:
         """Of the pencil's values, the wanted ones first."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -80,7 +81,8 @@ class Pencil:
     @functools.cached_property
     def norm(self) -> float:
         """A lower bound on ‖K‖₂."""
-        return float(np.linalg.norm(self.K @ random_probes(1, self.size, self.dtype)[0])) or 1.0
+        image = self.K @ random_probes(1, self.size, self.dtype)[0]
+        return float(scipy.linalg.norm(image)) or 1.0  # BLAS's squares cannot overflow.
 
     @property
     def size(self) -> int:
@@ -136,7 +138,8 @@ class Pencil:
         values, W = _dots(V, KV) / _dots(V, BV), np.abs(V)
         sizes = abs_K @ W + np.abs(values) * (W if abs_B is None else abs_B @ W)
         KV -= BV * values
-        excess = np.sqrt(_dots(KV, KV)) - FLOOR * self.eps * np.sqrt(_dots(sizes, sizes))
+        with np.errstate(over="ignore", invalid="ignore"):  # A NaN passes no test.
+            excess = np.sqrt(_dots(KV, KV)) - FLOOR * self.eps * np.sqrt(_dots(sizes, sizes))
         residuals = np.maximum(excess, 0) / np.sqrt(_dots(BV, BV))
         rounding = np.maximum(self.eps * _dots(W, sizes), self.least_rounding)
         return Modes(values, Vh, residuals, rounding, converged)

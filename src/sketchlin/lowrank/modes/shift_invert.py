@@ -55,7 +55,7 @@ class InvertedValues:
 
     def residual_slack(self, values: Array, norm: float) -> Array:
         """One more solve turns a residual r into r/θ² for K."""
-        return self.residual * np.maximum(values**2, np.finfo(float).tiny)
+        return np.asarray(self.residual * np.maximum(values**2, np.finfo(float).tiny))
 
     def resolved(self, values: Array, norm: float, dtype: DType) -> int:
         least = max(_RANGE * values[0], product_noise(values[0], dtype) / self.tol)

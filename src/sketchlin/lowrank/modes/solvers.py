@@ -29,9 +29,25 @@ class Stalled(ValueError):
 
 def affordable_factoring(M: Any, *, allows_fill: bool = False) -> FactoringCost | None:
     """The cost for a sparse matrix, unless its factor is large or has no room."""
+    if not allows_fill and _has_many_dimensions(M):
+        return None
     cost = factoring_cost(M)
     is_small = allows_fill or cost.bytes < _LARGE_FILL * (M.nnz + M.shape[0])
     return cost if is_small and can_spare(cost.bytes) else None
+
+
+def _has_many_dimensions(M: Any) -> bool:
+    """Whether M is a large graph that clearly is no mesh. This saves the time of ordering it."""
+    n = M.shape[0]
+    if M.nnz < max(2**18, 8 * n):  # A small one is soon ordered, and a thin one may be a tree.
+        return False
+    ball, sizes = np.zeros(n, bool), []
+    ball[n // 8 :: n // 4] = True
+    for _ in range(4):
+        ball[M[np.flatnonzero(ball)].indices] = True
+        sizes.append(int(ball.sum()))
+    # In three dimensions, the last two steps grow a ball by at most (7/5)³ and (9/7)³.
+    return sizes[2] > 3.5 * sizes[1] and sizes[3] > 2.5 * sizes[2]
 
 
 def mass_solver(B: Any, tol: float) -> Solve:
