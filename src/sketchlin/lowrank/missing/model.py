@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchlin._linalg.small import adjoint, conjugate
-from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, real_dtype, single_dtype
+from sketchlin._linalg.types import Array, DType, epsilon, real_dtype, single_dtype
 from sketchlin._operands import Block
 from sketchlin._operands.row_source import BLOCK_ENTRIES
 from sketchlin._operands.views.filled import find_missing, zero_missing
@@ -52,7 +52,7 @@ class FactorModel:
         left_out = variances.sum() * error**2 / max(1 - error**2, LEAST_NOISE)
         noise = max(float(left_out) / max(columns - k, 1), epsilon(Vh.dtype) ** 2)
         sizes = np.sqrt(np.maximum(variances - noise, _LEAST_START * variances))
-        loadings = sizes[:, None] * Vh.astype(double_dtype(Vh.dtype))
+        loadings = sizes[:, None] * Vh  # In the double precision of `sizes`.
         return cls(loadings, np.zeros((k, d)), np.maximum(noise, least_noise(loadings)), unit)
 
     @property
@@ -64,7 +64,7 @@ class FactorModel:
 
 def least_noise(loadings: Array) -> Array:
     """The floor of each ψⱼ. A common one would let a column in large units drown the others."""
-    variances = np.linalg.norm(loadings, axis=0) ** 2
+    variances = np.einsum("kd,kd->d", loadings.conj(), loadings).real
     least: Array = LEAST_NOISE * np.maximum(variances, LEAST_NOISE)
     return least
 
