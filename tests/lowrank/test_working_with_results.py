@@ -110,3 +110,10 @@ def test_all_of_the_variance_may_not_fit_the_rank(A):
     with pytest.warns(sl.ConvergenceWarning, match="At rank=5"):
         assert not sl.pca(A, 5, variance=1.0).converged
     assert sl.pca(A[:, :5] @ A[:5], 5, variance=1.0).converged
+
+
+def test_residuals_do_not_take_unknown_ratings_for_zeros(rng):
+    ratings = np.outer(rng.standard_normal(60), rng.standard_normal(20)) + rng.random((60, 20))
+    R = scipy.sparse.csr_array(ratings * (rng.random((60, 20)) < 0.6))
+    with pytest.raises(ValueError, match="unstored"):
+        sl.pca(R, 1, missing="unstored", rng=0).residuals(R)

@@ -283,6 +283,11 @@ class PCAResult(LaidOut):
 
         After a fit with `row_weights`, these are for the rows as they are, and so are not small.
         """
+        if self._ratings_model:
+            raise ValueError(
+                'After missing="unstored", the components are those of a table that is never '
+                "formed, so X has no residuals; compare fill(X, at=...) with held-out entries."
+            )
         allow_missing, plain = self._gap_model is not None, self._plain()
         X = self._layout.conform(X, "X", allow_missing=allow_missing)[0] if self._layout else X
         rows = plain._completed(
