@@ -39,26 +39,26 @@ def _named(matrix: Input, rank: int, tol: float) -> str:
 def _general() -> Iterator[tuple[Input, tuple[int, ...]]]:
     for spectrum in "flat", "falling", "graded", "low-rank", "repeated", "stepped":
         yield Input((1000, 1000), spectrum), (1, 20, 100)
-        yield Input((10_000, 400), spectrum), (1, 40, 400)
     for spectrum in "flat", "graded":
+        yield Input((10_000, 400), spectrum), (1, 40, 400)
         yield Input((300, 10_000), spectrum, "float32"), (1, 30, 300)
         yield Input((200_000, 20), spectrum), (1, 20)
     for spectrum in "flat", "falling":
-        yield Input((50_000, 1500), spectrum, "sparse", 0.002), (1, 10, 100)
+        yield Input((50_000, 1500), spectrum, "sparse", 0.002), (1, 10, 50)
         yield Input((1000, 10_000), spectrum, "sparse", 0.05), (1, 10)
         yield Input((20_000, 1500), spectrum, "operator", 0.01), (1, 10, 50)
     yield Input((20_000, 1000), "graded", "sparse", 0.01), (5, 50)
     for spectrum in "flat", "falling", "repeated", "grid":
-        yield Hermitian.of(19_600, spectrum, "sparse"), (1, 10)
+        yield Hermitian.of(10_000, spectrum, "sparse"), (1, 10)
     yield Hermitian.of(10_000, "flat", "operator"), (1, 10)
 
 
 def _svd(matrix: Input, rank: int, tol: float) -> Case:
     A, peers = matrix.given, dict[str, Call]()
-    if matrix.is_dense:
+    if matrix.is_dense and rank > 1:
         peers["`numpy.linalg.svd`"] = lambda: np.linalg.svd(A, full_matrices=False).S[:rank]
     if 10 * rank <= min(A.shape):
-        if matrix.form != "operator":
+        if matrix.form != "operator" and rank > 1:
             peers["`randomized_svd`"] = lambda: randomized_svd(A, rank)[1]
         if rank == 1 or not matrix.is_dense:  # It squares its tol.
             peers["`svds`"] = lambda: svds(A, rank, tol=tol**0.5)[1]
@@ -85,7 +85,7 @@ def _pca(matrix: Input, rank: int, tol: float) -> Case:
 
 
 def _tables() -> Iterator[tuple[Input, tuple[int, ...]]]:
-    for spectrum in "flat", "falling", "graded", "low-rank", "repeated":
+    for spectrum in "flat", "graded", "low-rank", "repeated":
         yield Input((20_000, 300), spectrum), (2, 50, 300)
     for spectrum in "flat", "graded":
         yield Input((50_000, 200), spectrum, "float32"), (30,)
@@ -97,7 +97,7 @@ def _tables() -> Iterator[tuple[Input, tuple[int, ...]]]:
 def _symmetric() -> Iterator[tuple[Input, tuple[int, ...]]]:
     for spectrum in "flat", "falling", "graded", "low-rank", "repeated", "stepped":
         yield Hermitian.of(1200, spectrum), (1, 20, 300)
-        yield Hermitian.of(40_000, spectrum, "sparse"), (1, 20)
+        yield Hermitian.of(30_000, spectrum, "sparse"), (1, 20)
         yield Hermitian.of(20_000, spectrum, "operator"), (1, 10)
     yield Hermitian.of(1500, "flat", "float32"), (10,)
     yield Hermitian.of(10_000, "grid", "sparse"), (1, 10)
@@ -117,7 +117,7 @@ def _eigh(matrix: Input, rank: int, tol: float) -> Case:
 
 def _skeletal() -> Iterator[tuple[Input, tuple[int, ...]]]:
     for spectrum in "flat", "graded", "low-rank":
-        yield Input((800, 800), spectrum), (50, 400, 800)
+        yield Input((800, 800), spectrum), (50, 800)
     yield Input((20_000, 100), "falling"), (10, 100)
     yield Input((100, 20_000), "falling"), (10, 100)
     yield Input((3000, 500), "falling", "sparse", 0.02), (10, 200)
