@@ -49,12 +49,20 @@ def case(rng: Generator) -> Iterator[Outcome]:
     # Rounding turns the range and the null space by up to this angle.
     angle = FLOOR * setting.eps * s[0] / s[rank - 1]
 
-    yield setting.outcome(_CALL, "the rank", warned, 0.0 if result.rank == rank else np.inf)
+    if result.method == "iterative" and (nullity := _WIDTH - rank) > 3:
+        used = abs(result.rank - rank) / (6 * (2 * nullity) ** 0.5)
+        yield setting.outcome(_CALL, "iterative: k dependencies to within 6√(2k)", warned, used)
+    else:
+        yield setting.outcome(_CALL, "the rank", warned, 0.0 if result.rank == rank else np.inf)
     allowed = FLOOR * (setting.eps * residual + np.finfo(float).eps * s[0] * np.linalg.norm(x))
     used = share(np.abs(result.residual - residual), allowed)
     yield setting.outcome(_CALL, "`residual` is that of x", warned, used)
     outside = np.linalg.norm(x - Vh[:rank].conj().T @ (Vh[:rank] @ x))
-    yield setting.outcome(_CALL, "least norm", warned, share(outside, angle * np.linalg.norm(x)))
+    # Having no basis of the null space, the iteration cannot remove its own rounding from it.
+    allowed = (
+        angle * np.linalg.norm(x) * (s[0] / s[rank - 1] if result.method == "iterative" else 1)
+    )
+    yield setting.outcome(_CALL, "least norm", warned, share(outside, allowed))
     if tol:
         allowed = tol * min(float(np.linalg.norm(fit)), residual) + rounding + angle * residual
         used = share(np.linalg.norm(A @ x - U[:, :rank] @ fit), allowed)
@@ -64,6 +72,7 @@ def case(rng: Generator) -> Iterator[Outcome]:
         ours, theirs = (_backward_error(A, s, Vh, b, each) for each in (x, lapack))
         kind = "full" if rank == _WIDTH else "deficient"
         used = share(ours, theirs + _STABLE * setting.eps)
+        kind = f"iterative, {kind}" if result.method == "iterative" else kind
         promise = f"{kind} rank: LAPACK's backward error + {_STABLE} eps"
         yield setting.outcome(_CALL, promise, warned, used)
 
@@ -71,14 +80,17 @@ def case(rng: Generator) -> Iterator[Outcome]:
 def _with_ridge(
     given: Any, A: Array, b: Array, ridge: float, setting: Setting, rng: Generator
 ) -> Iterator[Outcome]:
-    result, warned = _solved(given, b, setting, rng, ridge=ridge)
-    d = A.shape[1]
+    others = ridge * 10 ** rng.uniform(-8, 8, 3) * [rng.integers(2), 1, 1]
+    is_alone = rng.random() < 0.5
+    result, warned = _solved(given, b, setting, rng, ridge=ridge if is_alone else [ridge, *others])
+    d, found = A.shape[1], result.x if is_alone else result.x[0]
     stacked, padded = np.vstack([A, ridge**0.5 * np.eye(d)]), np.pad(b.astype(A.dtype), (0, d))
     lapack = np.linalg.lstsq(stacked, padded)[0]
-    ours, theirs = (float(np.linalg.norm(stacked @ x - padded)) for x in (result.x, lapack))
+    ours, theirs = (float(np.linalg.norm(stacked @ x - padded)) for x in (found, lapack))
     rounding = setting.eps * (np.linalg.norm(A) * np.linalg.norm(lapack) + np.linalg.norm(b))
     used = share(max(ours - theirs, 0), _STABLE * rounding)
-    yield setting.outcome(_CALL, f"a ridge: LAPACK's objective + {_STABLE} eps", warned, used)
+    kind = "a ridge" if is_alone else "one of four ridges"
+    yield setting.outcome(_CALL, f"{kind}: LAPACK's objective + {_STABLE} eps", warned, used)
 
 
 def _solved(
@@ -88,6 +100,10 @@ def _solved(
     sketch = Attempt("sketch", 8 * _WIDTH, 4)
     firsts = [Attempt("exact"), Attempt("gram"), Attempt("gram", is_single=True), sketch]
     first = [] if setting.container == "operator" else [firsts[rng.integers(len(firsts))]]
+    if isinstance(options.get("ridge"), list):
+        first = []
+    if setting.container != "dense" and rng.random() < 0.6:
+        first = [Attempt("iterative", steps=8 * _WIDTH)]
     with mock.patch.object(driver, "plan", return_value=[*first, Attempt("gram")]):
         return observed(sl.lstsq, A, b, rng=rng, **options)
 

@@ -1,4 +1,4 @@
-"""`lstsq` beside LAPACK's drivers on dense problems, and beside `lsmr` on a sparse one."""
+"""`lstsq` beside LAPACK's drivers on dense problems, `lsmr` on sparse ones, and `RidgeCV`."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from sklearn.linear_model import RidgeCV
 
 import sketchlin as sl
 from benchmarks import datasets
@@ -112,6 +113,44 @@ def _steps_needed(A: Any, b: Array, least: float) -> int:
     return int(steps)
 
 
+def _two_entries_a_row(n: int = 200_000, d: int = 8000) -> Race:
+    rng = np.random.default_rng(0)
+    places = np.arange(n).repeat(2), rng.integers(d, size=2 * n)
+    A = scipy.sparse.csr_array((rng.standard_normal(2 * n), places), shape=(n, d))
+    b = rng.standard_normal(n)
+
+    def gradient(result: Any) -> Score:
+        r = b - A @ getattr(result, "x", result)
+        error = np.linalg.norm(A.T @ r) / scipy.sparse.linalg.norm(A) / np.linalg.norm(r)
+        return Score(float(error), getattr(result, "method", ""))
+
+    calls = {
+        "ours": lambda: sl.lstsq(A, b, rng=0),
+        "lsmr": lambda: scipy.sparse.linalg.lsmr(A, b, atol=1e-12, btol=1e-12)[0],
+    }
+    timings = race(calls, score=gradient, repeats=5, budget=2)
+    work = f"`lstsq`, {n:,}×{d:,}, two entries a row"
+    return Race.of(work, "`lsmr`", timings["ours"], timings["lsmr"], setting="to 1e-12")
+
+
+def _ridges() -> Race:
+    A, b = datasets.matrix("fashion"), datasets.fashion_labels().astype(float)
+    ridges, scale = np.geomspace(1e-2, 1e6, 20), np.linalg.norm(A.T @ b)
+
+    def gradient(result: Any) -> Score:
+        is_ours = isinstance(result, sl.LstsqResult)
+        x, ridge = (result.x.T, ridges) if is_ours else (result.coef_[:, None], result.alpha_)
+        error = np.linalg.norm(A.T @ (b[:, None] - A @ x) - ridge * x, axis=0).max() / scale
+        return Score(float(error), getattr(result, "method", ""))
+
+    calls = {
+        "ours": lambda: sl.lstsq(A, b, ridge=ridges),
+        "RidgeCV": lambda: RidgeCV(ridges, fit_intercept=False).fit(A, b),
+    }
+    timings = race(calls, score=gradient, repeats=3, budget=5)
+    return Race.of("`lstsq`, fashion, 20 ridges", "`RidgeCV`", timings["ours"], timings["RidgeCV"])
+
+
 def main() -> Section:
     section = Section("Least squares")
     section.text(f"""
@@ -120,9 +159,11 @@ def main() -> Section:
         the faster of two LAPACK drivers, and the error is the backward error over ‖A‖₂. The
         synthetic sparse matrix is 0.5% non-zero, with units over six decades and a noisy copy of
         each column. There the error is the residual's excess over the least, and `lsmr` gets
-        scaled columns for free and just the steps that bring it to 1e-6.
+        scaled columns for free and just the steps that bring it to 1e-6. With two entries a row,
+        the error is ‖Aᴴr‖ / (‖A‖_F ‖r‖). For the ridges, it is the gradient's norm over ‖Aᴴb‖;
+        `RidgeCV` also gives each ridge's leave-one-out error, but only the best one's solution.
     """)
     shapes = (200_000, 500), (100_000, 2000)
     races = [_dense(f"`lstsq`, {n:,}×{d:,}", *ill_conditioned(n, d)) for n, d in shapes]
-    section.races([*races, _fashion(), _sparse()])
+    section.races([*races, _fashion(), _ridges(), _sparse(), _two_entries_a_row()])
     return section

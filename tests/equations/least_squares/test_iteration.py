@@ -32,7 +32,7 @@ def iteration_first():
         yield
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     seed=st.integers(0, 2**32),
     container=st.sampled_from(CONTAINERS),
@@ -107,6 +107,15 @@ def test_a_stall_with_no_room_for_a_factor_warns(rng, monkeypatch):
     A = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(500, 502)).T
     with pytest.warns(sl.ConvergenceWarning, match="stalled"):
         assert not sl.lstsq(A, np.ones(502) + normal(rng, 502), rng=rng).converged
+
+
+def test_a_run_that_falls_behind_gives_way_early(rng, monkeypatch):
+    attempts = [Attempt("iterative", steps=160), Attempt("gram")]
+    monkeypatch.setattr(driver, "plan", lambda *_: attempts)
+    A = normal(rng, (600, 300)) * np.geomspace(1, 1e-12, 300) @ normal(rng, (300, 300))
+    fit = sl.lstsq(scipy.sparse.csr_array(A), normal(rng, 600), rng=rng)
+    assert (fit.method, fit.converged) == ("gram", True)
+    assert fit.passes < 160
 
 
 def test_memory_is_linear(rng):

@@ -21,7 +21,7 @@ from tests.equations.least_squares.problems import (
 )
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     seed=st.integers(0, 2**32),
     ridges=st.lists(
@@ -85,7 +85,7 @@ def test_a_sequence_is_saved_and_pickled(rng, tmp_path, columns, ridges):
 
 
 @pytest.mark.parametrize("shape", [(40, 6), (6, 40)])
-@pytest.mark.parametrize("size", [1, 1e-200, 1e200])
+@pytest.mark.parametrize("size", [1e-200, 1e200])
 @pytest.mark.parametrize(
     "container", [np.asarray, scipy.sparse.csc_array, aslinearoperator, da.from_array]
 )

@@ -158,9 +158,9 @@ def _solve_each(T: LeastSquaresProblem, ridges: list[float]) -> dict[float, Solu
     solutions: dict[float, Solution] = {}
     while rest := ridges[len(solutions) :]:
         solution = _solve(replace(T, ridge=rest[0], larger=tuple(rest[1:])))
+        if not solution.converged and len(solution.fit.residual) > T.B.shape[1]:
+            solution = _solve(replace(T, ridge=rest[0]))
         for ridge, fit in zip(rest, solution.fit.split(T.B.shape[1]), strict=False):
-            if ridge != rest[0] and not fit.is_sound.all():
-                break
             solutions[ridge] = solution._replace(fit=fit)
     return solutions
 

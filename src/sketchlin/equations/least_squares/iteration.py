@@ -1,7 +1,7 @@
 """Conjugate gradients on TᴴT with its columns scaled, which needs no matrix of T's order.
 
 A small gradient says nothing of small singular values. So a problem with a known, random solution
-goes first: what is left of its error is what CG cannot resolve (Avron, Druinsky and Toledo).
+goes first: what is left of its error is what CG cannot resolve.
 """
 
 from collections.abc import Callable
@@ -26,6 +26,21 @@ from sketchlin.equations.least_squares.problem import LeastSquaresProblem
 _MOST_ROUNDS = 5
 
 
+class _Pace:
+    """Follows a residual that has `steps` steps to fall from `first` times its target."""
+
+    def __init__(self, first: float, steps: int) -> None:
+        self.best = self.due = max(first, 1.0)
+        # CG may take a while to get going, so the schedule starts late.
+        self.rate, self.grace = self.due ** (-1 / steps), max(2, steps // 8)
+
+    def has_stalled(self, excess: float) -> bool:
+        self.best, self.grace = min(self.best, excess), self.grace - 1
+        if self.grace < 0:
+            self.due *= self.rate
+        return self.best > self.due
+
+
 @dataclass(frozen=True)
 class ScaledGram:
     """D⁻¹TᴴT D⁻¹ for each right-hand side. D is `norms`, and grows with the extra ridge."""
@@ -47,8 +62,10 @@ class ScaledGram:
         Along an eigenvalue λ < 1/q(0), a share of at least 1 − λq(0) of the error is left.
         """
         units, ridges = self.units, self.T.ridges
+        target = np.maximum(target, np.finfo(float).tiny ** 0.5)
+        pace = _Pace(float((lengths(g) / target).max()), self.max_steps)
         # One more equation, 0·y = tracer, is too faint to disturb CG, and gives y = q(0) tracer.
-        tracer = np.maximum(epsilon(g.dtype) * target, np.finfo(float).tiny)
+        tracer = epsilon(g.dtype) * target
 
         def product(p: Array) -> Array:
             V, image = units * p[:-1], np.zeros_like(p)
@@ -56,14 +73,14 @@ class ScaledGram:
             return image
 
         def is_solved(r: Array) -> Array:
-            report_errors(norms := lengths(r[:-1]), target)
-            return norms <= target
+            report_errors(excess := lengths(r[:-1]) / target)
+            return (excess <= 1) | pace.has_stalled(float(excess.max()))
 
-        y, converged = conjugate_gradients(
+        y, _ = conjugate_gradients(
             product, np.vstack([g, tracer]), is_solved=is_solved, max_steps=self.max_steps
         )
         gain = float(np.abs(y[-1] / tracer).max())
-        return y[:-1], gain if converged and gain < least_resolved(self.T) ** -2 else np.inf
+        return y[:-1], gain if pace.best <= 1 and gain < least_resolved(self.T) ** -2 else np.inf
 
 
 class Spectrum(NamedTuple):
@@ -142,7 +159,7 @@ def _spectrum(gram: ScaledGram, ridge: float, is_present: Array) -> Spectrum:
         w, least, noise = _null_part(gram, project_out(null, z).astype(zero.dtype), null)
         if not least or (length := float(np.linalg.norm(w))) <= _MISS:
             return Spectrum(least, null.shape[1], is_dependent)
-        is_dependent = np.abs(w[:, 0]) > noise / least
+        is_dependent = np.abs(w[:, 0]) > min(noise / least, np.abs(w).max() / 2)
         if null.shape[1] == _MOST_COUNTED or length**2 > 10 * _MOST_COUNTED:
             nullity = null.shape[1] + max(round(length**2), 1)
             return Spectrum(least, min(nullity, int(is_dependent.sum()) - 1), is_dependent)
@@ -161,10 +178,11 @@ def _null_part(gram: ScaledGram, w: Array, known: Array) -> tuple[Array, float, 
             return w, gain**-0.5, 0.0
         g = units * (equations := Tall(T, gram.norms, units * w)).measure()
         image = float(np.hypot(equations.residual, T.ridge**0.5 * lengths(equations.x))[0])
-        if image <= 2 * T.tall.shape[0] ** 0.5 * eps * length:
+        if image <= (floor := 2 * T.tall.shape[0] ** 0.5 * eps * length):
             return w, gain**-0.5, max(image, eps * length)
-        # The error falls more slowly than the residual.
-        y, q = gram.solve(g, max(eps**0.5, _MISS / length / 100) * lengths(g))
+        # Aim at the nearer of those two ends. Both w and Tw fall more slowly than g.
+        share = max(eps**0.5, _MISS / length / 100, floor / image / 10)
+        y, q = gram.solve(g, share * lengths(g))
         w, gain = project_out(known, w + y), gain + q
         if q == np.inf:
             break

@@ -34,7 +34,7 @@ _MOST_SKETCH_ENTRIES = 2**25
 # A factor takes this many matrices of the short side's order.
 FACTOR_COPIES = 6
 # Hardly any run of the iteration ends sooner.
-_LEAST_STEPS = 24
+_LEAST_STEPS = 8
 
 
 def plan(problem: Problem, right_sides: int, ridges: int = 1) -> list[Attempt]:
@@ -46,7 +46,7 @@ def plan(problem: Problem, right_sides: int, ridges: int = 1) -> list[Attempt]:
         return factoring
     if not has_room_for(FACTOR_COPIES * d * d * problem.dtype.itemsize):
         # Without rounding, d steps would do.
-        return [Attempt("iterative", steps=2 * d, is_last=True)]
+        return [Attempt("iterative", steps=4 * d, is_last=True)]
     steps = _affordable_steps(problem, right_sides)
     return [Attempt("iterative", steps=steps), *factoring] if steps >= _LEAST_STEPS else factoring
 

@@ -56,8 +56,8 @@ class LeastSquaresProblem:
             del extra[len(extra) // 2 :]
         if not extra:
             return replace(self, larger=())
-        B, each = np.tile(self.B, 1 + len(extra)), np.repeat([0.0, *extra], self.B.shape[1])
-        return replace(self, B=B, larger=(), extra=each)
+        B = np.tile(self.B.T, (1 + len(extra), 1)).T  # Each column stays together in memory.
+        return replace(self, B=B, larger=(), extra=np.repeat([0.0, *extra], self.B.shape[1]))
 
     def transposed(self) -> "LeastSquaresProblem":
         """A wide problem, stated for A itself."""
