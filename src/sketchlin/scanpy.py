@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sketchlin._linalg.small import largest_entry_signs
 from sketchlin._linalg.types import Array, Matrix, Seed
@@ -158,6 +159,7 @@ def _genes(X: Matrix, mask_var: Any, var: Any) -> tuple[Operand, Array | None]:
             f"mask_var has dtype {mask.dtype} and shape {mask.shape}; pass a boolean for each "
             f"column of the data, which has shape {np.shape(X)}, and make some of them true."
         )
+    X = X.tocsr() if scipy.sparse.issparse(X) and X.format != "csc" else X
     if hasattr(X, "reshape"):  # An array of NumPy, SciPy or Dask.
         return as_operand(X[:, mask], "data"), mask
     return Selection(as_operand(X, "data", allow_missing=True), slice(None), mask), mask

@@ -152,3 +152,8 @@ def test_a_wide_table_with_gaps_or_weights(rank, rng, seed):
 def test_a_heavy_row_does_not_turn_the_noise_into_signal(rng, seed):
     E, w = rng.standard_normal((30, 500)), 0.3 ** np.arange(30)
     assert sl.pca(E, "auto", row_weights=w, rng=seed).rank == 0
+
+
+def test_most_of_a_short_side_may_stand_above_real_noise(rng):
+    signal = rng.standard_normal((500, 8)) @ np.linalg.qr(rng.standard_normal((10, 8)))[0].T
+    assert sl.pca(signal + 0.01 * rng.standard_normal((500, 10)), "auto").rank == 8

@@ -47,9 +47,11 @@ def _leverages_of_mean(matrix: Standardization) -> Array | float:
     return 1 / matrix.source.shape[0] if weights is None else weights / weights.sum()
 
 
-# If more than this share of the short side stands, the few directions left are no sample of the
-# noise. They are constraints, such as rows that sum to zero, and the noise lies in the others.
+# If more than this share of the short side stands, and the few directions left hold nothing, they
+# are constraints, such as rows that sum to zero. The noise then lies in the others.
 _MOST_PATTERNS = 2 / 3
+# Constraints hold to this share of the value before them, even in a table that was rounded.
+_NOTHING = 1e-3
 
 
 def _largest_rank(A: Operand, factors: Factors, of_mean: Array | float) -> tuple[int, float]:
@@ -65,12 +67,16 @@ def _largest_rank(A: Operand, factors: Factors, of_mean: Array | float) -> tuple
     rounding = FLOOR * epsilon(A.dtype)
     short = min(by_row, by_column, key=lambda lines: lines.count)
     for rank in range(len(s), 0, -1):
-        r, c = by_row.noise(rounding), by_column.noise(rounding)
-        threshold = noise_norm(r, c, by_row.residuals(rounding).sum())
-        if s[rank - 1] > threshold:
-            if rank <= _MOST_PATTERNS * short.count:
-                return rank, threshold
-            short.confine()
+        c = by_column.noise(rounding)
+        # The noise's norm is at least that of a column, which is quick to test if rows are many.
+        if rank == 1 or s[rank - 1] ** 2 > c.max():
+            left = by_row.residuals(rounding).sum()
+            threshold = noise_norm(by_row.noise(rounding), c, left)
+            if s[rank - 1] > threshold:
+                has_noise_under = s[rank:].max(initial=0) > _NOTHING * s[rank - 1]
+                if has_noise_under or rank <= _MOST_PATTERNS * short.count:
+                    return rank, threshold
+                short.confine()
         by_row.drop(rank - 1)
         by_column.drop(rank - 1)
     return 0, threshold
