@@ -22,7 +22,9 @@ _CHANCE = 1e-4
 
 
 def case(rng: Generator, kind: str) -> Iterator[Outcome]:
-    return {"diagonal": _diagonal, "density": _density, "logdet": _logdet}[kind](rng)
+    if kind == "diagonal":
+        return _diagonal(rng)
+    return _density(rng) if kind == "density" else _logdet(rng)
 
 
 def _misses(setting: Setting, call: str, missed: list[bool], runs: int) -> Outcome:
