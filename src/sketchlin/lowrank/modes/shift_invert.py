@@ -122,8 +122,10 @@ def nearest(
 def _pivoted(pencil: Pencil, shift: float) -> Solve:
     """The rows are balanced first, or a penalty row could be the pivot of another column."""
     d = 1 / np.sqrt(pencil.row_sums + abs(shift))
-    if (solve := pivoted_solver(congruent(pencil.shifted(shift), d))) is None:
-        return _pivoted(pencil, shift - pencil.clearance(shift))
+    offset = pencil.clearance(shift)
+    # The rounding of heavy rows may absorb an offset that suits the light ones.
+    while (solve := pivoted_solver(congruent(pencil.shifted(shift), d))) is None:
+        shift, offset = shift - offset, 16 * offset
     return lambda b: d[:, None] * solve(d[:, None] * b)
 
 
