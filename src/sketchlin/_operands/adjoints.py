@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from sketchlin._linalg.seeds import fixed_probes
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import double_dtype
 from sketchlin._operands.operand import Operand
@@ -18,7 +17,9 @@ def check_adjoint(operand: Operand) -> None:
     if operand.residence != "operator":
         return
     (n, d), dtype = operand.shape, double_dtype(operand.dtype)
-    Xh, Yh = (fixed_probes(_PROBES, side, operand.dtype) for side in (d, n))
+    # Long `fixed_probes` would take as long as dozens of sparse products.
+    draw = np.random.default_rng(0).uniform
+    Xh, Yh = ((draw(-1, 1, (_PROBES, k)) * (3 / k) ** 0.5).astype(operand.dtype) for k in (d, n))
     with np.errstate(all="ignore"):
         AX, YhA = np.asarray(operand.times(Xh), dtype), operand.left_times(adjoint(Yh))
         mismatch = np.abs(Yh @ AX - YhA.astype(dtype) @ adjoint(Xh)).max()

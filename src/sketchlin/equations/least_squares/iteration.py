@@ -128,7 +128,7 @@ def column_squares(A: Operand, generator: np.random.Generator) -> Array:
     squares = lengths(A.left_times(probes)) ** 2 / _NORM_PROBES
     usual = np.median(squares)
     is_usual = (usual < _NORM_ERROR**2 * squares) & (squares < _NORM_ERROR**2 * usual)
-    return np.where(is_usual, usual, squares)
+    return np.asarray(np.where(is_usual, usual, squares))
 
 
 # AᴴA is held if forming it takes at most this many terms for each row and column of A.

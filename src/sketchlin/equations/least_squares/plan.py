@@ -33,8 +33,8 @@ _MOST_SKETCH_ENTRIES = 2**25
 
 # A factor takes this many matrices of the short side's order.
 FACTOR_COPIES = 6
-# Hardly any run of the iteration ends sooner.
-_LEAST_STEPS = 8
+# A run that must end sooner needs a condition number under 1.6, so it is mostly wasted.
+_LEAST_STEPS = 12
 
 
 def plan(problem: Problem, right_sides: int, ridges: int = 1) -> list[Attempt]:
@@ -48,6 +48,8 @@ def plan(problem: Problem, right_sides: int, ridges: int = 1) -> list[Attempt]:
         # Without rounding, d steps would do.
         return [Attempt("iterative", steps=4 * d, is_last=True)]
     steps = _affordable_steps(problem, right_sides)
+    if factoring[0].method == "sketch":  # That takes dozens of steps itself.
+        steps = max(steps, _LEAST_STEPS)
     return [Attempt("iterative", steps=steps), *factoring] if steps >= _LEAST_STEPS else factoring
 
 
