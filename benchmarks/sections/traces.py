@@ -83,8 +83,13 @@ def _formed(X: Array) -> Array:
 
 
 def _by_cholesky(X: Array) -> float:
-    L, _ = scipy.linalg.cho_factor(_formed(X).T, lower=True, overwrite_a=True, check_finite=False)
-    return float(2 * np.log(L.diagonal()).sum())
+    """In two blocks, as OpenBLAS's threads can crash on the whole matrix."""
+    K, h = _formed(X).T, len(X) // 2
+    first = scipy.linalg.cholesky(K[:h, :h], lower=True, check_finite=False)
+    W = scipy.linalg.solve_triangular(first, K[:h, h:], lower=True, check_finite=False)
+    schur = scipy.linalg.blas.dsyrk(-1.0, W, 1.0, K[h:, h:], trans=1, lower=1)
+    second = scipy.linalg.cholesky(schur, lower=True, overwrite_a=True, check_finite=False)
+    return float(2 * np.log([first.diagonal(), second.diagonal()]).sum())
 
 
 def _held_kernel() -> Race:

@@ -8,6 +8,7 @@ and tell the two apart for the price of a few products.
 import functools
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from sketchlin._linalg.types import Array
+from sketchlin._runtime.threads import single_threaded_blas
 
 #: M⁻¹b, for a vector or columns. They may be complex only if M is.
 Solve = Callable[[Array], Array]
@@ -69,15 +71,20 @@ def factoring_cost(M: Any) -> FactoringCost:
     return FactoringCost(scale * seconds, scale * solve, 4 * entries * (M.dtype.itemsize + 4))
 
 
+# OpenBLAS's threaded potrf has crashed the process at order 20,000.
+_MOST_THREADED = 15_000
+
+
 def cholesky(M: Any, *, overwrite: bool = False) -> Cholesky | None:
     """Of a finite array or sparse matrix, in its own dtype; None unless it is positive definite."""
     if not (M.diagonal().real > 0).all():
         return None
     try:
         if not scipy.sparse.issparse(M):
-            factor = scipy.linalg.cho_factor(
-                M, lower=True, overwrite_a=overwrite, check_finite=False
-            )
+            with single_threaded_blas() if len(M) > _MOST_THREADED else nullcontext():
+                factor = scipy.linalg.cho_factor(
+                    M, lower=True, overwrite_a=overwrite, check_finite=False
+                )
             solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
             return Cholesky(solve, factor[0].diagonal().real ** 2)
         M = scipy.sparse.csr_array(M)
