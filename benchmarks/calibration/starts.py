@@ -32,7 +32,8 @@ def case(rng: Generator, kind: str) -> Iterator[Outcome]:
         A = setting.matrix(values, rng)
         A = A.T if rng.random() < 0.3 else A
         options["start"] = _start(kind, np.linalg.svd(dense(A), False)[2], setting.rank, rng)
-        (_, found, _), warned = observed(sl.svd, setting.given(A), setting.rank, **options)
+        triplets, warned = observed(sl.svd, setting.given(A), setting.rank, **options)
+        found = triplets.s
     yield setting.within_tol(f"`start=`, {kind}", found, values, warned)
 
 

@@ -1,24 +1,38 @@
 """What the results of all calls have in common."""
 
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sketchlin._runtime.display import Summarized
 
+Class = TypeVar("Class", bound=type)
 
-class Deferred:
-    """A dataclass field that may be given as a function, which the first read calls."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
+def deferring(*names: str) -> Callable[[Class], Class]:
+    """Let these fields of a dataclass be given as functions, which the first read calls."""
+
+    def decorate(cls: Class) -> Class:
+        for name in names:
+            setattr(cls, name, _Deferred(name))
+        return cls
+
+    return decorate
+
+
+class _Deferred:
+    def __init__(self, name: str) -> None:
         self.name = name
 
     def __set__(self, instance: object, value: Any) -> None:
         vars(instance)[self.name] = value
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
-        if instance is None:  # To a dataclass, this says that the field has no default.
+        if (
+            instance is None
+        ):  # To a dataclass that inherits it, this says that the field has no default.
             raise AttributeError(self.name)
         if callable(value := vars(instance)[self.name]):
             value = vars(instance)[self.name] = value()

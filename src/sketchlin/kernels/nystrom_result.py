@@ -25,7 +25,7 @@ from sketchlin._operands.dispatch import as_columns, is_one_row
 from sketchlin._operands.signs import column_signs
 from sketchlin._runtime.checks import check_finite, check_real, warn_not_converged
 from sketchlin._runtime.progress import show_progress
-from sketchlin._runtime.result import Deferred, Result
+from sketchlin._runtime.result import Result, deferring
 from sketchlin.kernels.core_matrix import factor_scale, noise_level
 from sketchlin.kernels.functions import block_rows
 
@@ -35,6 +35,7 @@ _HARMLESS = 1e-3
 _HARMLESS_LOSS = 1e-2
 
 
+@deferring("landmarks", "_mean_diagonal", "_features", "factor")
 @dataclass(repr=False, eq=False)
 class NystromResult(Result):
     """K ≈ factor factorᴴ, as returned by `nystrom`.
@@ -60,11 +61,11 @@ class NystromResult(Result):
         its spectral and Frobenius norms too. For a `LinearOperator` it is an estimate.
     """
 
-    landmarks: Deferred = Deferred()
+    landmarks: Any
     _order: int
-    _mean_diagonal: Deferred = Deferred()
-    _features: Deferred = Deferred()
-    factor: Deferred = Deferred()
+    _mean_diagonal: Any
+    _features: Any
+    factor: Any
 
     @classmethod
     def _postponed(

@@ -1,7 +1,7 @@
 """`eigh` and its result."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -20,7 +20,7 @@ from sketchlin._plan.request import Request
 from sketchlin._plan.routes import is_direct
 from sketchlin._runtime.checks import check_choice, check_integer, check_real
 from sketchlin._runtime.progress import show_progress
-from sketchlin._runtime.result import Deferred
+from sketchlin._runtime.result import deferring
 from sketchlin.lowrank.eigenpairs.attempts import by_lapack, solve_end
 from sketchlin.lowrank.eigenpairs.end import End
 from sketchlin.lowrank.laid_out import LaidOut
@@ -34,6 +34,7 @@ from sketchlin.lowrank.tail import deferred_error, measure_tail, tail_by_subtrac
 _REMEDY = "Remove the rows and columns of any penalty, scale the rest alike, and use float64"
 
 
+@deferring("error")
 @dataclass(frozen=True, eq=False, repr=False)
 class EighResult(LaidOut):
     """M ≈ V diag(w) Vᴴ, as returned by `eigh`. It unpacks as ``w, V``.
@@ -53,7 +54,7 @@ class EighResult(LaidOut):
 
     eigenvalues: Array
     eigenvectors: Array
-    error: Deferred = Deferred()
+    error: float
     converged: bool
     method: str
     passes: int
@@ -175,7 +176,7 @@ def eigh(
         values = np.copysign(np.maximum.accumulate(np.abs(values)[::-1])[::-1], values)
     w = end.M.scale.in_input_units(values, dtype, "M")
     V = adjoint(end.Vh * sign_factors(end.Vh)[:, None]).astype(dtype, copy=False)
-    error: float | Callable[[], float]
+    error: Any
     if mass is not None:
         error = error_with_mass(operand, mass, w, V)
     elif end.M.total is None:

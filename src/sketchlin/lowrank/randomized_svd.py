@@ -1,7 +1,7 @@
 """`svd`, and the same as a sketch."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -121,10 +121,10 @@ def svd(
         if is_stream(operand):
             return svd_of_stream(A, rule, options, rng)
         found = decompose(operand, "A", rule, replace(options, defers_error=rule.is_fixed), rng)
-    measured: float | Callable[[], float] = found.error
+    measured: Any = found.error
     if math.isnan(found.error):
         measured = deferred_error(
-            operand, found.U, found.s, found.Vh, options.tol or 0, as_generator(rng)
+            operand, np.asarray(found.U), found.s, found.Vh, options.tol or 0, as_generator(rng)
         )
     report = measured, found.converged, found.method, operand.tally.passes
     result = SVDResult(

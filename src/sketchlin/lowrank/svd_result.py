@@ -17,11 +17,12 @@ from sketchlin._operands.layout import Grid, Layout
 from sketchlin._plan.accuracy import PROMISED_FLOOR
 from sketchlin._runtime.checks import check_finite, check_fits_in_memory, check_integer
 from sketchlin._runtime.progress import show_progress
-from sketchlin._runtime.result import Deferred
+from sketchlin._runtime.result import deferring
 from sketchlin.lowrank.laid_out import LaidOut
 from sketchlin.lowrank.residuals import left_residuals, of_shape, right_residuals
 
 
+@deferring("error")
 @dataclass(frozen=True, eq=False, repr=False)
 class SVDResult(LaidOut):
     """A ≈ U diag(s) Vh, as returned by `svd`. It unpacks as ``U, s, Vh``.
@@ -55,7 +56,7 @@ class SVDResult(LaidOut):
     U: Rows
     s: Array
     Vh: Array
-    error: Deferred = Deferred()
+    error: float
     converged: bool
     method: str
     passes: int
@@ -118,7 +119,8 @@ class SVDResult(LaidOut):
     def residuals(self, A: Matrix) -> Array:
         """For each triplet, the larger of ‖Av − su‖ and ‖Aᴴu − sv‖. A has a value that near s."""
         operand = self._layout.conform(A, "A")[0] if self._layout else as_operand(A)
-        parts = of_shape(operand, self.shape, "A"), *self._plain()
+        U, s, Vh = self._plain()
+        parts = of_shape(operand, self.shape, "A"), U, s, Vh
         return np.maximum(left_residuals(*parts), right_residuals(*parts))
 
     def __iter__(self) -> Iterator[Any]:
