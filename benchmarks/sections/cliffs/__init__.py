@@ -50,9 +50,9 @@ def main(calls: Iterable[str] = CALLS) -> Section:
 
 
 def measure(call: str, case: Case) -> Race:
-    """One run of each contender, and more if we seem to lose."""
+    """One run of each contender, and more if it looks like a cliff."""
     found = _race(case, repeats=1)
-    if found.cost > max(_NOTICEABLE_SECONDS, 2 * found.peer_cost):
+    if found.cost > max(_NOTICEABLE_SECONDS, 0.8 * _CLIFF * found.peer_cost):
         found = _race(case._replace(peers={found.peer: case.peers[found.peer]}), repeats=3)
     print(call, *found.row()[:-1], sep=" | ", flush=True)
     return found

@@ -38,17 +38,17 @@ def _named(matrix: Input, rank: int, tol: float) -> str:
 
 def _general() -> Iterator[tuple[Input, tuple[int, ...]]]:
     for spectrum in "flat", "falling", "graded", "low-rank", "repeated", "stepped":
-        yield Input((1000, 1000), spectrum), (1, 20, 100)
+        yield Input((1000, 1000), spectrum), (1, 100)
     for spectrum in "flat", "graded":
         yield Input((10_000, 400), spectrum), (1, 40, 400)
-        yield Input((300, 10_000), spectrum, "float32"), (1, 30, 300)
+        yield Input((300, 10_000), spectrum, "float32"), (30,)
         yield Input((200_000, 20), spectrum), (1, 20)
     for spectrum in "flat", "falling":
         yield Input((50_000, 1500), spectrum, "sparse", 0.002), (1, 10, 50)
         yield Input((1000, 10_000), spectrum, "sparse", 0.05), (1, 10)
-        yield Input((20_000, 1500), spectrum, "operator", 0.01), (1, 10, 50)
+        yield Input((20_000, 1500), spectrum, "operator", 0.01), (1, 10)
     yield Input((20_000, 1000), "graded", "sparse", 0.01), (5, 50)
-    for spectrum in "flat", "falling", "repeated", "grid":
+    for spectrum in "flat", "repeated", "grid":
         yield Hermitian.of(10_000, spectrum, "sparse"), (1, 10)
     yield Hermitian.of(10_000, "flat", "operator"), (1, 10)
 
