@@ -95,6 +95,7 @@ SECOND_RELEASE = FIRST_RELEASE | {
 EXAMPLES = SECOND_RELEASE | {
     "solve": lambda: sl.solve(GRAM, FIRST[:, 0], shift=0.5),
     "solve_columns": lambda: sl.solve(GRAM, FIRST[:, :2] * 1j, shift=0.5),
+    "robust": lambda: sl.robust_pca(np.outer(FIRST[:, 0], REST[:, 1]) + 99 * np.eye(25, 15), rng=0),
     "diagonal": lambda: sl.diagonal(GRAM),
     "density": lambda: sl.spectral_density(GRAM),
     "density_probed": lambda: sl.spectral_density(
@@ -135,6 +136,8 @@ def observe(thing):
     if dataclasses.is_dataclass(thing):
         names += [field.name for field in dataclasses.fields(thing) if field.name[0] != "_"]
     seen = {name: getattr(thing, name, None) for name in names}
+    if "low_rank" in seen:
+        seen["low_rank"] = thing.low_rank.to_array()
     if seen["eigenvectors"] is not None:  # Those of zero eigenvalues are arbitrary.
         seen["eigenvectors"] = seen["eigenvectors"] * seen["eigenvalues"]
     if hasattr(thing, "result"):

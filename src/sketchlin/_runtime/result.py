@@ -30,9 +30,7 @@ class _Deferred:
         vars(instance)[self.name] = value
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
-        if (
-            instance is None
-        ):  # To a dataclass that inherits it, this says that the field has no default.
+        if instance is None:  # So a dataclass that inherits the field sees no default.
             raise AttributeError(self.name)
         if callable(value := vars(instance)[self.name]):
             value = vars(instance)[self.name] = value()

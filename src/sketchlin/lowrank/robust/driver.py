@@ -107,7 +107,7 @@ def robust_pca(
         tall, S_tall = (array.T, S.T) if is_wide else (array, S)
         L = _split(tall, S_tall, penalty, max(tol, least_tol), generator)
         left_out = forms.squared_norm(Affine(scale=scaled.scale).of(as_operand(S)))
-        low_rank = _as_svd(L, scaled.scale, is_wide, generator)
+        U, s, Vh = _as_svd(L, scaled.scale, is_wide, generator)
     if tol < least_tol:
         warn_not_converged(f"{dtype} allows robust_pca no tol below {least_tol:.1e}.")
     elif not L.converged:
@@ -117,7 +117,7 @@ def robust_pca(
     converged = L.converged and tol >= least_tol
     error = math.sqrt(left_out / (scaled.total or 1))
     report = error, converged, "krylov", L.rounds, operand.column_names
-    return RobustPCAResult(SVDResult(*low_rank, *report), S, converged, L.rounds)
+    return RobustPCAResult(SVDResult(U, s, Vh, *report), S, converged, L.rounds)
 
 
 def _split(
