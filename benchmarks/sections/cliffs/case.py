@@ -65,7 +65,7 @@ class Input:
         else:
             tall = scipy.sparse.random_array((n, d), density=self.density, random_state=rng).tocsr()
             tall.data = rng.standard_normal(tall.nnz) * self._named_values[tall.indices]
-        A = tall if self.shape == (n, d) else tall.T
+        A: Any = tall if self.shape == (n, d) else tall.T
         return np.ascontiguousarray(A, self.dtype) if self.is_dense else A.tocsr()
 
     @property

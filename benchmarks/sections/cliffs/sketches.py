@@ -115,7 +115,7 @@ def _row_sketches() -> Iterator[Case]:
 
 
 def _nystrom(n: int, d: int, size: int, dtype: type) -> Case:
-    X = blobs(n, d)[0].astype(dtype)
+    X: Array = blobs(n, d)[0].astype(dtype)
     return Case(
         f"{n:,}×{d} points, {dtype.__name__}, size {size}",
         lambda: sl.nystrom(sl.KernelMatrix(X, gamma=1 / d), size).factor,
