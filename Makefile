@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Compiling every module takes most of an install's time, so each is compiled at its first import.
 INSTALL := -m pip --disable-pip-version-check --quiet install --no-compile
-# One release, so that pip takes a CPU build of it where one is offered; see docs/containers.md.
+# One release, so that pip takes a CPU build of it where one is offered; see docs/architecture.md.
 TORCH ?= torch==2.13.0
 WORKERS := --numprocesses auto --maxprocesses 4 --dist worksteal
 # A Python 3.14 that runs, or else the one that micromamba is to install.

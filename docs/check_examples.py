@@ -15,8 +15,11 @@ from benchmarks.cache import cache_directory
 DOCS = Path(__file__).parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
 NOTEBOOKS = sorted((DOCS / "examples").glob("*.ipynb"))
-# A fragment that cannot run by itself is fenced as `py` instead.
-PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A fragment that cannot run by itself is fenced as `py` instead. A `text` block right after the
+# code is its output.
+PYTHON_BLOCK = re.compile(
+    r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL
+)
 
 
 def file_name(path):
@@ -30,12 +33,14 @@ def text_of(path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if PYTHON_BLOCK.search(text_of(page))], ids=file_name
 )
-def test_page_runs(page, tmp_path, monkeypatch):
+def test_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, namespace = text_of(page), {"__name__": "example"}
     for block in PYTHON_BLOCK.finditer(text):
         lines_above = "\n" * text.count("\n", 0, block.start(1))  # So that tracebacks point right.
         exec(compile(lines_above + block[1], str(page), "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert block[2] is None or printed == block[2]
     plt.close("all")
 
 

@@ -2,7 +2,7 @@
 
 project = "sketchlin"
 html_show_copyright = False
-html_theme_options = {"page_width": "1100px", "fixed_sidebar": True}
+html_theme_options = {"page_width": "1260px", "sidebar_width": "280px", "body_max_width": "none"}
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 templates_path = ["_templates"]
