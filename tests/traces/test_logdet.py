@@ -147,3 +147,8 @@ def test_the_plan(n, facts, seconds, methods):
     problem = Problem((n, n), np.dtype("f8"), 1, 1e-2, **facts)
     attempts = plan.plan_logdet(problem, seconds and FactoringCost(seconds, 0, 0), (2**33).__gt__)
     assert [attempt.method for attempt in attempts] == methods
+
+
+def test_subnormal_entries():
+    K = np.array([[2.0, 1.0], [1.0, 2.0]])
+    assert sl.logdet(1e-310 * K).value == pytest.approx(exact(K) + 2 * np.log(1e-310))

@@ -58,8 +58,8 @@ def by_dense_cholesky(K: Operand, shift: float, name: str, tol: Tolerance) -> Es
     skew = size = 0.0
     tiles = [slice(start, start + _TILE) for start in range(0, n, _TILE)]
     for i, j in itertools.combinations_with_replacement(tiles, 2):
-        halves, copies = np.outer(s[i] / 2, s[j]), 1 if i == j else 2
-        upper, lower = H[i, j] * halves, H[j, i].conj().T * halves
+        halves, copies = s[i, None] / 2, 1 if i == j else 2
+        upper, lower = H[i, j] * halves * s[j], H[j, i].conj().T * halves * s[j]
         skew += copies * blocks.squared_norm(upper - lower)
         H[i, j] = upper = upper + lower
         size += copies * blocks.squared_norm(upper)
