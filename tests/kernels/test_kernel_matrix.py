@@ -160,3 +160,20 @@ def test_wide_sparse_points_far_from_the_origin(rng, remote):
     result = sl.nystrom(sl.KernelMatrix(scipy.sparse.csr_array(X), gamma=0.02), 30, rng=0)
     np.testing.assert_allclose(result.factor @ result.factor.T, exact, atol=1e-6)
     np.testing.assert_allclose(result.transform(X), result.factor, atol=1e-6)
+
+
+def test_a_tiny_shift_gets_entries_that_are_accurate_beside_it(rng):
+    t, shift = np.linspace(0, 150, 700)[:, None], 1e-10
+    K, A = sl.KernelMatrix(t, length_scale=1.0), DEFINITIONS["rbf"](t, 0.5) + shift * np.eye(700)
+    b = np.sin(t[:, 0]) + 1e-3 * rng.standard_normal(700)
+    x = sl.solve(K, b, shift=shift).x
+    assert np.linalg.norm(A @ x - b) <= 1e-6 * np.linalg.norm(b)
+    value = sl.logdet(K, shift=shift, tol=0, atol=0.01).value
+    assert abs(value - np.linalg.slogdet(A)[1]) <= 0.01
+
+
+def test_named_length_scales_in_another_order_are_refused(rng):
+    X = pytest.importorskip("pandas").DataFrame(rng.random((9, 2)), columns=["age", "mass"])
+    sl.KernelMatrix(X, length_scale=X.std())
+    with pytest.raises(ValueError, match="length_scale has the column 'mass'"):
+        sl.KernelMatrix(X, length_scale=X.std()[::-1])

@@ -59,6 +59,8 @@ class Kernel:
     nu: float | None = None
     #: What each column is divided by, before γ applies.
     length_scale: Array | None = None
+    #: The relative error allowed in an entry, in double precision.
+    error: float = _DOUBLE_RBF_ERROR
 
     def against(self, points: Block, dtype: DType | None = None) -> Columns:
         """The values have this `dtype` and its accuracy; by default, those of the `points`."""
@@ -66,7 +68,7 @@ class Kernel:
         dtype = points.dtype if dtype is None else dtype
         if self.function in ("rbf", "matern"):
             assert self.gamma is not None
-            tolerance = _SINGLE_RBF_ERROR if dtype == np.float32 else _DOUBLE_RBF_ERROR
+            tolerance = _SINGLE_RBF_ERROR if dtype == np.float32 else self.error
             if self.nu is not None and self.nu < 1:  # Its cusp at 0 magnifies any cancellation.
                 tolerance = 0.0
             length = 1 / math.sqrt(self.gamma)

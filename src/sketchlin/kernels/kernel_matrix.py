@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy.sparse.linalg import LinearOperator
 from sketchlin._linalg.blocks import Block, cast
 from sketchlin._linalg.row_norms import row_norms
 from sketchlin._linalg.seeds import as_generator
-from sketchlin._linalg.types import Array, DType, Matrix, real_dtype
+from sketchlin._linalg.types import Array, DType, Matrix, epsilon, real_dtype
 from sketchlin._operands import as_operand, forms
+from sketchlin._operands.columns import as_names, check_columns_match
 from sketchlin._operands.dispatch import as_columns, is_one_row
 from sketchlin._operands.operand import Operand
 from sketchlin._operands.row_source import Tally
@@ -103,7 +105,7 @@ class KernelMatrix(Summarized):
             raise ValueError(f"nu={nu!r} has no effect on kernel={kernel!r}; leave it out.")
         lengths = None
         if length_scale is not None:
-            gamma, lengths = _from_length_scale(length_scale, kernel, gamma, self._points.shape[1])
+            gamma, lengths = _from_length_scale(length_scale, kernel, gamma, self._points)
         elif kernel in (*DISTANCE_KERNELS, "polynomial"):
             given = gamma is not None
             gamma = check_real("gamma", gamma) if given else _default_gamma(self._points, kernel)
@@ -176,16 +178,19 @@ class KernelMatrix(Summarized):
 
 
 def _from_length_scale(
-    given: object, kernel: object, gamma: float | None, width: int
+    given: object, kernel: object, gamma: float | None, points: Operand
 ) -> tuple[float, Array | None]:
     """γ, and the columns' lengths if γ cannot stand for them."""
     if kernel not in DISTANCE_KERNELS:
         raise ValueError(f"length_scale has no effect on kernel={kernel!r}; leave it out.")
     if gamma is not None:
         raise ValueError(f"gamma={gamma!r} and length_scale both set the scale; pass one of them.")
-    values = np.asarray(given)
+    values, width = np.asarray(given), points.shape[1]
     if values.shape not in ((), (1,), (width,)):
         raise ValueError(f"length_scale has shape {values.shape}; pass 1 or {width} numbers.")
+    if values.size > 1 and hasattr(given, "keys"):  # A Series, such as X.std().
+        names = as_names(given.keys())
+        check_columns_match(width, names, width, points.column_names, "length_scale")
     # Within these limits, γ is in range.
     lengths = [check_real("length_scale", x, low=1e-150, high=1e150) for x in values.flat]
     gamma = 0.5 if kernel == "rbf" else 1.0
@@ -255,16 +260,22 @@ class KernelOperand(Operand):
 
 # A kernel of up to this order is formed at once, since it will be factored anyway.
 _MOST_FORMED = 1500
+# Subtracting points is slow for long rows, so it must save this many roundings for each column.
+_ROUNDINGS_SAVED = 16
 
 
-def at_hand(K: Operand) -> Operand:
-    """A kernel gets its points into memory, in double precision if it is built in."""
+def at_hand(K: Operand, error: float) -> Operand:
+    """A kernel gets its points into memory, in double precision if it is built in.
+
+    A small shift magnifies the entries' errors, so those are brought toward `error`.
+    """
     if not isinstance(K, KernelOperand):
         return K
     points = forms.loaded(K.points)
     if not callable(K.kernel.function):
         points = cast(points, np.dtype(np.float64))
-    K = KernelOperand(as_operand(points, "X"), K.kernel)
+    error = max(error, _ROUNDINGS_SAVED * points.shape[1] * epsilon(np.dtype(np.float64)))
+    K = KernelOperand(as_operand(points, "X"), replace(K.kernel, error=min(K.kernel.error, error)))
     return as_operand(forms.dense(K)) if K.shape[0] <= _MOST_FORMED else K
 
 

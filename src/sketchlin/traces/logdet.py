@@ -82,7 +82,7 @@ _SPARSE_BYTES = 32
 def log_determinant(K: Matrix, name: str, shift: float, tol: Tolerance, rng: Seed) -> Estimate:
     operand, outline = square_problem(K, name, tol.relative)
     operand.tally.tol, n = tol.relative, operand.shape[0]
-    operand, H = as_hermitian(at_hand(operand)), None
+    operand, H = as_hermitian(at_hand(operand, tol.of_products(n) * shift)), None
 
     def attempt_it(attempt: Attempt, products: int) -> Estimate | Shortfall[int]:
         if attempt.method == "probing":

@@ -137,3 +137,11 @@ def test_a_held_kernel_calls_a_function_once_for_each_pair(rng):
 
     KernelPCA(2, kernel=counted, fit_inverse_transform=True).fit(rng.random((20, 3)))
     assert len(calls) == 2 * (20 * 21 // 2)
+
+
+def test_the_inverse_survives_a_small_alpha_in_single_precision(rng):
+    X = rng.standard_normal((50, 4), "f4")
+    model = KernelPCA(2, kernel="linear", alpha=1e-7, fit_inverse_transform=True)
+    found = model.inverse_transform(Z := model.fit_transform(X))
+    assert found.dtype == np.float32
+    assert_allclose(found, Z @ np.linalg.lstsq(Z, X)[0], atol=1e-4)

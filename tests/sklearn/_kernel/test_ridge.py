@@ -8,6 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import kernel_ridge
 
+from sketchlin import ConvergenceWarning
 from sketchlin.sklearn import KernelRidge
 
 
@@ -62,3 +63,25 @@ def test_single_precision_stays(rng):
 def test_bad_arguments(alpha, weights):
     with pytest.raises(ValueError, match="alpha" if weights is None else "sample_weight"):
         KernelRidge(alpha).fit(np.eye(3), np.ones(3), weights)
+
+
+def test_coefficients_that_cancel_are_not_rounded_to_single_precision(rng):
+    X, y = 100 * rng.random((60, 3), "f4"), rng.random(60, "f4")
+    found = pickle.loads(pickle.dumps(KernelRidge(1e-3).fit(X, y))).predict(X)
+    exact = kernel_ridge.KernelRidge(1e-3).fit(X.astype(float), y).predict(X.astype(float))
+    assert found.dtype == np.float32
+    assert_allclose(found, exact, atol=1e-4)
+
+
+def test_a_singular_fit_keeps_its_weights(rng):
+    X, y, weights = rng.random((30, 2)), rng.random(30), rng.random(30) ** 2
+    with pytest.warns(ConvergenceWarning, match="singular"):
+        found = KernelRidge(0).fit(X, y, weights).predict(X)
+    root = np.sqrt(weights)
+    assert_allclose(found, X @ np.linalg.lstsq(root[:, None] * X, root * y)[0])
+
+
+def test_weights_may_fade_to_nothing(rng):
+    X, y, weights = rng.random((100, 2)), rng.random(100), np.exp(-8.0 * np.arange(100))
+    ours, theirs = (kind().fit(X, y, weights) for kind in (KernelRidge, kernel_ridge.KernelRidge))
+    assert_allclose(ours.predict(X), theirs.predict(X))

@@ -41,7 +41,7 @@ class System:
     """The `shift` is a number, or n×1 with one for each row."""
 
     def __init__(self, K: Operand, shift: float | Array, tol: float) -> None:
-        self.K, self.shift, self.n = at_hand(K), shift, K.shape[0]
+        self.K, self.shift, self.n = at_hand(K, tol * np.min(shift)), shift, K.shape[0]
         self.kernel = self.K if isinstance(self.K, KernelOperand) else None
         self.dtype = double_dtype(K.dtype)
         #: How far rounding may have moved an eigenvalue, as a share of the diagonal.

@@ -149,7 +149,8 @@ class KernelPCA(Transformer):
             raise NotFittedError("There is no inverse; fit with fit_inverse_transform=True.")
         scores = check_width(as_samples(X), self._n_features_out)
         fitted = as_operand(self.X_transformed_fit_)
-        return cross_times(self._choice.kernel, scores, fitted, self.dual_coef_)
+        rows = cross_times(self._choice.kernel, scores, fitted, self.dual_coef_)
+        return rows.astype(np.result_type(scores.dtype, fitted.dtype), copy=False)
 
     def _check_options(self) -> None:
         check_choice("eigen_solver", self.eigen_solver, ("auto", "dense", "arpack", "randomized"))
@@ -212,8 +213,7 @@ class KernelPCA(Transformer):
         K = self._choice.matrix(scores)
         # That is 7e-5 for single precision, and 4e-10 for double.
         tol, seed = epsilon(samples.dtype) ** 0.6, as_seed(self.random_state)
-        weights = kernel_ridge(K, forms.dense(samples), self.alpha, tol, seed)
-        self.dual_coef_ = weights.astype(samples.dtype)
+        self.dual_coef_ = kernel_ridge(K, forms.dense(samples), self.alpha, tol, seed)
 
     def _training_scores(self) -> Array:
         scores: Array = self.eigenvectors_ * np.sqrt(self.eigenvalues_)

@@ -19,6 +19,8 @@ from sketchlin.sklearn._kernel.choice import KernelChoice
 
 # The relative residual. It also bounds the error of the training predictions, relative to y.
 _TOL = 1e-6
+# A weight under this share of the largest changes nothing, and its ridge could overflow.
+_LEAST_WEIGHT = 1e-100
 
 
 class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
@@ -44,6 +46,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
     Attributes
     ----------
     dual_coef_ : ndarray of shape (n_samples,) or (n_samples, n_targets)
+        It is float64 even for float32 data where rounding it would spoil the predictions.
     X_fit_ : matrix of shape (n_samples, n_features)
 
     Examples
@@ -82,14 +85,16 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
             rows = forms.loaded(samples)
             check_finite(rows, "X")
             # A weight divides its row's ridge, so a sample without one drops out.
-            kept = slice(None) if weights.all() else weights > 0
-            K, coefficients = self._kernel_matrix(rows, kept), np.zeros(Y.shape)
+            is_kept = weights > _LEAST_WEIGHT * weights.max()
+            kept = slice(None) if is_kept.all() else is_kept
+            K, self._dtype = self._kernel_matrix(rows, kept), np.result_type(rows.dtype, y)
+            coefficients = np.zeros(Y.shape, self._dtype)
             for alpha in np.unique(alphas):
-                targets, ridges = alphas == alpha, alpha / weights[kept, None]
-                x = kernel_ridge(K, Y[kept][:, targets], ridges, _TOL, 0)
-                coefficients[np.ix_(weights > 0, targets)] = x
-            self.dual_coef_ = coefficients.reshape(y.shape).astype(np.result_type(rows.dtype, y))
-            self.X_fit_ = rows
+                b = Y[kept][:, alphas == alpha].astype(self._dtype)
+                x = kernel_ridge(K, b, alpha, _TOL, 0, weights[kept, None])
+                coefficients = coefficients.astype(np.result_type(coefficients, x), copy=False)
+                coefficients[np.ix_(is_kept, alphas == alpha)] = x
+            self.dual_coef_, self.X_fit_ = coefficients.reshape(y.shape), rows
         return self
 
     def predict(self, X: Matrix) -> Array:
@@ -101,6 +106,7 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         else:
             assert self._choice is not None
             found = cross_times(self._choice.kernel, samples, as_samples(self.X_fit_), V)
+        found = found.astype(np.result_type(samples.dtype, self._dtype), copy=False)
         return found[:, 0] if self.dual_coef_.ndim == 1 else found
 
     def _chosen_kernel(self, samples: Operand) -> KernelChoice | None:
