@@ -75,11 +75,13 @@ def test_the_least_norm_leaves_independent_columns_their_own_units(rng, containe
     assert distance(fit.x * units, np.linalg.lstsq(A, b)[0]) < 1e-12
 
 
-def test_many_dependencies_are_estimated(rng):
+def test_many_dependencies_are_counted_or_without_room_estimated(rng, monkeypatch):
     """The estimate is χ² with 200 degrees of freedom, whose deviation is 20."""
     half, b = scipy.sparse.eye_array(600, 200), rng.standard_normal(600)
-    fit = sl.lstsq(scipy.sparse.hstack([half, 2 * half]), b, rng=rng)
-    assert 200 - 5 * 20 < fit.rank < 200 + 5 * 20
+    fit = sl.lstsq(A := scipy.sparse.hstack([half, 2 * half]), b, rng=rng)
+    assert (fit.method, fit.rank) == ("iterative", 200)
+    monkeypatch.setattr(driver, "has_room_for", lambda _: False)
+    assert 200 - 5 * 20 < sl.lstsq(A, b, rng=rng).rank < 200 + 5 * 20
     assert distance(fit.x, np.r_[b[:200], 2 * b[:200]] / 5) < 1e-14
 
 

@@ -32,10 +32,12 @@ from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.loop import first_accepted
 from sketchlin._plan.problem import Problem
 from sketchlin._runtime.checks import check_fits_in_memory, check_real, warn_not_converged
+from sketchlin._runtime.memory import has_room_for
 from sketchlin._runtime.progress import show_progress
 from sketchlin.equations.least_squares.attempts import Solution, make
 from sketchlin.equations.least_squares.equations import lengths
-from sketchlin.equations.least_squares.plan import FACTOR_COPIES, plan
+from sketchlin.equations.least_squares.iteration import MOST_COUNTED
+from sketchlin.equations.least_squares.plan import FACTOR_COPIES, Attempt, plan
 from sketchlin.equations.least_squares.problem import LeastSquaresProblem
 from sketchlin.equations.least_squares.result import LstsqResult
 
@@ -126,13 +128,23 @@ def lstsq(
             f"lstsq fell short of its accuracy: {stalled}rounding has swallowed the fit. A may be "
             "nearly singular or have a huge row, so try a ridge, or double precision."
         )
-    rank = min(int(np.min(least.fit.rank)), *operand.shape)
+    rank = _rank(least, replace(problem, ridge=min(ridges)))
     n_ridges = len(ridges) if is_path else None
     report = rank, converged, least.method, operand.tally.passes, n_ridges
     x, residual = map(np.stack, zip(*found, strict=True)) if is_path else found[0]
     if is_vector:
         return LstsqResult(x[..., 0], residual[:, 0] if is_path else float(residual[0]), *report)
     return LstsqResult(x, residual, *report)
+
+
+def _rank(solution: Solution, T: LeastSquaresProblem) -> Any:
+    """An iteration only estimates many dependencies, so a factor counts them if `rank` is read."""
+    d = T.tall.shape[1]
+    rank = min(int(np.min(solution.fit.rank)), d)
+    is_estimate = solution.method == "iterative" and rank < d - MOST_COUNTED
+    if not (is_estimate and has_room_for(FACTOR_COPIES * d * d * T.dtype.itemsize)):
+        return rank
+    return lambda: _rank(first_accepted([Attempt("gram")], make, T), T)
 
 
 def _checked_ridges(ridge: Any) -> tuple[list[float], bool]:

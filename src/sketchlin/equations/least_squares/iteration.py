@@ -146,7 +146,7 @@ def _gram_product(T: LeastSquaresProblem) -> Callable[[Array], Array]:
 
 
 # Each dependency takes a probe to count. Beyond this many, their number is estimated.
-_MOST_COUNTED = 3
+MOST_COUNTED = 3
 
 
 def _spectrum(gram: ScaledGram, ridge: float, is_present: Array) -> Spectrum:
@@ -160,7 +160,7 @@ def _spectrum(gram: ScaledGram, ridge: float, is_present: Array) -> Spectrum:
         if not least or (length := float(np.linalg.norm(w))) <= _MISS:
             return Spectrum(least, null.shape[1], is_dependent)
         is_dependent = np.abs(w[:, 0]) > min(noise / least, np.abs(w).max() / 2)
-        if null.shape[1] == _MOST_COUNTED or length**2 > 10 * _MOST_COUNTED:
+        if null.shape[1] == MOST_COUNTED or length**2 > 10 * MOST_COUNTED:
             nullity = null.shape[1] + max(round(length**2), 1)
             return Spectrum(least, min(nullity, int(is_dependent.sum()) - 1), is_dependent)
         null = np.hstack([null, w / length])

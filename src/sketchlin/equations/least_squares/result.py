@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from sketchlin._linalg.types import Array
-from sketchlin._runtime.result import Result
+from sketchlin._runtime.result import Result, deferring
 
 
+@deferring("rank")
 @dataclass(frozen=True, eq=False, repr=False)
 class LstsqResult(Result):
     """The solution of a least-squares problem, as returned by `lstsq`.
@@ -20,8 +21,9 @@ class LstsqResult(Result):
     rank : int
         How many directions of A stand above the rounding of its entries. A ridge lifts them all,
         unless it is under about 1e-8 of a column's squared norm, or 3e-4 in single precision. Of
-        several ridges, the least counts. The iterative method counts up to three dependencies
-        exactly, and estimates a larger number k to within about √(2k).
+        several ridges, the least counts. The iterative method counts up to three dependencies.
+        More are counted from A's Gram matrix when `rank` is first read or saved; if that matrix
+        cannot fit in memory, their number k is an estimate, within about √(2k).
     converged : bool
         Whether the residual and gradient of `x` show it to be as accurate as was asked.
     method : str
