@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sketchlin as sl
 from sketchlin._plan import costs
+from sketchlin.lowrank.modes import shift_invert
 
 FORMS = {"dense": lambda M: M.toarray(), "sparse": lambda M: M, "operator": aslinearoperator}
 
@@ -178,3 +179,40 @@ def test_labels_are_kept():
     assert list(sl.eigh(K, 2, B=B, output="input").eigenvectors.index) == [*"abc"]
     with pytest.raises(ValueError, match="column"):
         sl.eigh(K, 2, B=B.iloc[::-1, ::-1])
+
+
+@pytest.mark.parametrize("method", ["exact", "krylov"])
+@pytest.mark.parametrize("sigma", [1e20, -1e20])
+def test_a_distant_shift_finds_its_own_end(sigma, method, seed):
+    r = sl.eigh(np.diag([1.0, 2, 3]), 3, sigma=sigma, method=method, rng=seed)
+    np.testing.assert_allclose(r.eigenvalues, [3, 2, 1] if sigma > 0 else [1, 2, 3], rtol=1e-3)
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """How many values each Lanczos run on an inverse was asked for."""
+    ranks, run = [], shift_invert.leading_eigenpairs
+
+    def counted(product, criterion, search):
+        ranks.append(criterion.rank)
+        return run(product, criterion, search)
+
+    monkeypatch.setattr(shift_invert, "leading_eigenpairs", counted)
+    return ranks
+
+
+@pytest.mark.parametrize(("sigma", "tol"), [(1.07, 1e-12), (1 + 1e-9, 1e-3), (2, 1e-12)])
+def test_a_few_copies_of_a_value_do_not_take_all_of_them(sigma, tol, runs, seed):
+    values = np.r_[np.ones(60), 2, np.arange(4, 1000)]
+    r = sl.eigh(scipy.sparse.diags_array(values), 3, sigma=sigma, tol=tol, rng=seed)
+    np.testing.assert_allclose(r.eigenvalues, [int(sigma), 1, 1], rtol=tol)
+    assert max(runs) < 10
+
+
+@pytest.mark.parametrize(("which", "level"), [("smallest", 1), ("smallest", -1), ("largest", 0)])
+def test_an_end_at_gershgorins_bound_takes_one_shift(which, level, runs, seed):
+    K, exact = path(5000)
+    r = sl.eigh(K + level * scipy.sparse.eye_array(5000), 4, which=which, tol=1e-10, rng=seed)
+    exact = exact[::-1] if which == "largest" else exact
+    np.testing.assert_allclose(r.eigenvalues, level + exact[:4], rtol=1e-10)
+    assert runs == [4]

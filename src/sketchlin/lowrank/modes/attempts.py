@@ -30,7 +30,14 @@ from sketchlin._plan.routes import Attempt
 from sketchlin._runtime.checks import check_finite
 from sketchlin.lowrank.eigenpairs.criterion import TIE, FilteredValues
 from sketchlin.lowrank.eigenpairs.end import AT_RISK, GRADED, End
-from sketchlin.lowrank.modes.pencil import Modes, Pencil, as_matrix, entries_of, hermitian_matrix
+from sketchlin.lowrank.modes.pencil import (
+    Modes,
+    Pencil,
+    as_matrix,
+    entries_of,
+    hermitian_matrix,
+    nearest_first,
+)
 from sketchlin.lowrank.modes.shift_invert import InvertedValues, lowest, nearest
 from sketchlin.lowrank.modes.solvers import Stalled, affordable_factoring, iterative_solver
 
@@ -91,7 +98,9 @@ class ModeProblem:
         return replace(stiff, is_stiff=self._is_stiff(K))
 
     def _is_stiff(self, K: Any) -> bool:
-        """Whether the wanted end lies at zero, as far as a few products tell."""
+        """Whether the wanted end lies at a known shift: at zero, as far as a few products tell."""
+        if self.mass is None and scipy.sparse.issparse(K) and _is_shifted_laplacian(self.sign * K):
+            return True
         diagonal = self.sign * K.diagonal().real.astype(float)
         if not ((diagonal >= 0).all() and diagonal.any()):
             return False
@@ -117,7 +126,7 @@ class ModeProblem:
         # Scaling a huge penalty down to 1 would leave the other rows next to underflow.
         unit = Scale.to_unit(Pencil(K, B).typical_row) if scaled.scale else Scale()
         pencil = Pencil(self.sign * 2.0**unit.exponent * K, B)
-        sigma = (scaled.scale * unit).apply(self.sigma)
+        sigma = float(np.clip((scaled.scale * unit).apply(self.sigma), *pencil.bounds))
         residual = tolerance.residual * pencil.norm
         criterion = InvertedValues(
             problem.rank, tolerance.relative, FLOOR * pencil.least_rounding, residual
@@ -144,7 +153,9 @@ class ModeProblem:
 
     def _order(self, values: Array, sigma: float) -> Array:
         """Of the pencil's values, the wanted ones first."""
-        keys = np.abs(values - sigma) if self.which == "nearest" else values
+        if self.which == "nearest":
+            return nearest_first(values, sigma)
+        keys = values
         if self.which == "magnitude":
             keys = -sort_keys(values, TIE * self.request.tolerance.relative)
         return np.argsort(keys, kind="stable")
@@ -203,3 +214,11 @@ class ModeProblem:
         modes = pencil.look_at(found.Vh, found.converged)
         claimed = -found.values if tie is None else np.copysign(found.values, modes.values)
         return modes.judged(claimed, found.norm, tol, wanted.residual)
+
+
+def _is_shifted_laplacian(K: Any) -> bool:
+    """Whether most of Gershgorin's discs reach the lower bound, to single precision."""
+    with np.errstate(all="ignore"):
+        centres, sums = K.diagonal().real, abs(K) @ np.ones(K.shape[0])
+        edges = centres + np.abs(centres) - sums
+        return bool(np.median(edges) - edges.min() < FLOOR * np.finfo("f4").eps * np.median(sums))

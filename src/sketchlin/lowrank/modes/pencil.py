@@ -58,7 +58,7 @@ class Modes:
         return replace(self, converged=self.converged and bool(is_right.all()))
 
     def nearest_to(self, point: float) -> "Modes":
-        return self[np.argsort(np.abs(self.values - point), kind="stable")]
+        return self[nearest_first(self.values, point)]
 
     def __getitem__(self, which: Any) -> "Modes":
         parts = self.values, self.Vh, self.residuals, self.rounding
@@ -132,6 +132,15 @@ class Pencil:
     def clearance(self, shift: float = 0.0) -> float:
         return _CLEARANCE * epsilon(self.dtype) * (self.typical_row + abs(shift))
 
+    @functools.cached_property
+    def bounds(self) -> tuple[float, float]:
+        """Gershgorin's, with each row's clearance; infinite for an operator, or with B."""
+        if self.B is not None or isinstance(self.K, LinearOperator):
+            return -np.inf, np.inf
+        centres = self.K.diagonal().real
+        radii = (1 + _CLEARANCE * self.eps) * self.row_sums - np.abs(centres)
+        return float((centres - radii).min()), float((centres + radii).max())
+
     def look_at(self, Vh: Array, converged: bool = True) -> Modes:
         V = np.ascontiguousarray(adjoint(Vh))
         KV, BV, (abs_K, abs_B) = self.K @ V, self.weighted(V), self._absolute
@@ -143,6 +152,11 @@ class Pencil:
         residuals = np.maximum(excess, 0) / np.sqrt(_dots(BV, BV))
         rounding = np.maximum(self.eps * _dots(W, sizes), self.least_rounding)
         return Modes(values, Vh, residuals, rounding, converged)
+
+
+def nearest_first(values: Array, point: float) -> Array:
+    """Their order. Distances from a point far outside them would all round to one number."""
+    return np.argsort(np.abs(values - np.clip(point, values.min(), values.max())), kind="stable")
 
 
 def congruent(M: Any, d: Array) -> Any:

@@ -96,12 +96,13 @@ def nearest(
     criterion: InvertedValues,
     search: Search,
     solver: Callable[[Any], Solve] | None = None,
+    side: int = -1,
 ) -> Modes:
-    """The modes nearest to `sigma`. A `solver` inverts a matrix in place of a factor."""
+    """The modes nearest to `sigma`, from a shift on that `side`. A `solver` replaces a factor."""
     offset, rank = pencil.clearance(sigma), criterion.rank  # As `sigma` may be an eigenvalue.
     if solver:  # Iterations need far more room than a factor does.
         offset = max(offset, pencil.eps**0.5 * (pencil.typical_row + abs(sigma)) / 16)
-    shift, none = sigma - offset, np.empty((0, pencil.size), pencil.dtype)
+    shift, none = sigma + side * offset, np.empty((0, pencil.size), pencil.dtype)
     criterion = replace(criterion, shift=shift, distance_tol=criterion.tol)
     if solver is None and (factor := cholesky(pencil.shifted(shift))):
         run = functools.partial(_above, pencil, factor.solve, search=search)
@@ -116,6 +117,9 @@ def nearest(
         allowed = criterion.tol * min(last, abs(modes.values[-1])) + FLOOR * modes.rounding[-1]
         if last <= reach + allowed or criterion.rank == pencil.size or not found.converged:
             return modes
+        # Further copies of the last value hide what lies on the other side, and may be thousands.
+        if side < 0 and criterion.rank > rank and last - reach > 2 * offset - allowed:
+            return nearest(pencil, sigma, replace(criterion, rank=rank), search, solver, side=1)
         criterion = replace(criterion, rank=min(criterion.rank * 5 // 4 + 2, pencil.size))
 
 
@@ -130,11 +134,11 @@ def _pivoted(pencil: Pencil, shift: float) -> Solve:
 
 
 def lowest(pencil: Pencil, criterion: InvertedValues, search: Search) -> Modes:
-    """It starts just under zero, or else within a factor of four under the lowest value."""
-    near = pencil.clearance()
-    if factor := cholesky(pencil.shifted(-near)):
-        return _above(pencil, factor.solve, replace(criterion, shift=-near), search)
-    far = 2 * pencil.row_sums.max() / (1 if pencil.B is None else epsilon(pencil.dtype))
+    """It starts just under zero or at Gershgorin's bound; else within a factor of four."""
+    near, bound = pencil.clearance(), pencil.bounds[0]
+    if factor := cholesky(pencil.shifted(shift := max(-near, bound))):
+        return _above(pencil, factor.solve, replace(criterion, shift=shift), search)
+    far = min(-bound, 2 * pencil.row_sums.max() / epsilon(pencil.dtype))
     while far > 4 * near:
         middle = math.sqrt(near * far)
         if trial := cholesky(pencil.shifted(-middle)):
