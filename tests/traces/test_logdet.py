@@ -152,3 +152,10 @@ def test_the_plan(n, facts, seconds, methods):
 def test_subnormal_entries():
     K = np.array([[2.0, 1.0], [1.0, 2.0]])
     assert sl.logdet(1e-310 * K).value == pytest.approx(exact(K) + 2 * np.log(1e-310))
+
+
+@pytest.mark.parametrize("unit", [1e-24, 1e20])
+def test_a_kernel_beyond_the_range_of_single_precision(no_factor, unit, seed):
+    X = POINTS[:200]
+    found = sl.logdet(sl.KernelMatrix(unit * X, "linear"), shift=unit**2, tol=0, atol=1, rng=seed)
+    assert abs(found.value - exact(X @ X.T, 1) - 400 * np.log(unit)) <= 1

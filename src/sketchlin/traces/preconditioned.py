@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchlin._linalg.scaling import is_moderate
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, single_dtype
 from sketchlin._operands import Operand, as_operand
@@ -65,7 +66,8 @@ def by_nystrom(
     if epsilon(K.finest_dtype) > most_eps:
         return Preconditioned(_shifted(K, shift), products=products)
     single = single_dtype(K.dtype)
-    times_K = _product(K, single if epsilon(single) <= most_eps else K.finest_dtype)
+    may_be_single = epsilon(single) <= most_eps and is_moderate(P.D, single).all()
+    times_K = _product(K, single if may_be_single else K.finest_dtype)
 
     def times(V: Array) -> Array:
         V = P.inverse_root(V)
