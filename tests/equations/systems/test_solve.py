@@ -172,3 +172,11 @@ def test_other_containers_and_bad_arguments():
     }.items():
         with pytest.raises(ValueError, match=words):
             sl.solve(**{"K": K, "b": [1, 2]} | options)
+
+
+def test_many_columns_go_straight_to_a_cheap_sparse_factor(rng):
+    K = scipy.sparse.diags_array([-1.0, 2.01, -1.0], offsets=[-1, 0, 1], shape=(3000, 3000))
+    B = rng.standard_normal((3000, 10))
+    result = sl.solve(K, B)
+    assert np.linalg.norm(K @ result.x - B) < 1e-9
+    assert result.passes <= 2  # The test of symmetry, and the residual.

@@ -44,6 +44,8 @@ _FEW_STEPS = 25
 _WORTHWHILE = 3
 # Below these sizes, factoring takes less time than deciding whether to.
 _SMALL_ORDER, _FEW_NONZEROS = 100, 5000
+# With this many right-hand sides, pricing a sparse factor costs no more than a few steps.
+_MANY_COLUMNS = 8
 
 
 def plan(A: System, count: int) -> list[Attempt]:
@@ -51,7 +53,9 @@ def plan(A: System, count: int) -> list[Attempt]:
     exact = Attempt("cholesky", A.dtype)
     direct = [exact, replace(exact, jitter=A.noise)]
     if A.sparse is not None:
-        return direct if A.sparse.nnz <= _FEW_NONZEROS else [Attempt("cg", A.dtype), *direct]
+        cg = Attempt("cg", A.dtype)
+        is_cheap = count >= _MANY_COLUMNS and most_steps(A, cg, count) < _FEW_STEPS
+        return direct if is_cheap or A.sparse.nnz <= _FEW_NONZEROS else [cg, *direct]
     if is_single(A.K.dtype):
         direct.insert(0, replace(exact, dtype=A.K.dtype))
     first, *later = _iterations(A)
