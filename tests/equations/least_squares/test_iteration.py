@@ -67,6 +67,16 @@ def test_it_is_backward_stable_in_any_units(rng, condition, residual):
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
+def test_a_large_independent_column_leaves_no_part_in_the_null_space(rng, container):
+    dummies, z = with_dummies(rng, 300, others=0), rng.standard_normal(300)
+    A, weights = np.c_[dummies, 1e6 * z], np.where(np.arange(300) < 3, 1e6, 1)
+    x = np.r_[dummies.T @ rng.standard_normal(300) / 10, 1]
+    fit = sl.lstsq(container(A), A @ x, row_weights=weights, rng=rng)
+    assert (fit.method, fit.converged) == ("iterative", True)
+    assert distance(fit.x, x) < 1e-7  # The rounding of b allows about 1e-9.
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
 def test_the_least_norm_leaves_independent_columns_their_own_units(rng, container):
     A, b = with_dummies(rng, 300), rng.standard_normal(300)
     units = np.r_[np.ones(12), 1e9, 1e-9, 1]

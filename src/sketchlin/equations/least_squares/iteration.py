@@ -113,7 +113,21 @@ def iterate(
     # A zero row of a wide A has no bearing on x, and its share of b would swamp the others.
     units = gram.units * (squares > 0)[:, None] if gram.T.is_wide else gram.units
     is_accurate = _refine(equations, gram, units, least) and spectrum.least > 0
+    among = None if T.is_wide else spectrum.is_dependent
+    if is_accurate and among is not None and _may_have_drifted(equations.x / units, among, least):
+        equations.x[among] = 0  # Solve for these anew, now that the others are fitted.
+        is_accurate = _refine(equations, gram, units, least)
     return last_look(equations, int(is_present.sum()) - spectrum.nullity, is_accurate=is_accurate)
+
+
+# A second solve is worth its time if it gains this factor, and the drift may be over this share.
+_LEAST_GAIN, _MOST_DRIFT = 10, 1e-11
+
+
+def _may_have_drifted(y: Array, among: Array, least: float) -> bool:
+    """Rounding moves y along the null space by eps ‖y‖/least², however short its part `among`."""
+    ratio = max(_LEAST_GAIN, _MOST_DRIFT * least**2 / epsilon(y.dtype))
+    return bool((lengths(y) > ratio * lengths(y[among])).any())
 
 
 # With this many probes, an estimated norm is rarely off by more than this factor.
