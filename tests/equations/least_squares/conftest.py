@@ -4,8 +4,8 @@ from sketchlin.equations.least_squares import driver
 from sketchlin.equations.least_squares.plan import Attempt
 
 
-@pytest.fixture(scope="module", params=["exact", "single", "gram", "sketch"])
-def route(request):
+@pytest.fixture(params=["exact", "single", "gram", "sketch"])
+def route(request, monkeypatch):
     """Start with each attempt in turn, whatever the plan would choose for so small a problem."""
 
     def plan(problem, *_):
@@ -16,6 +16,5 @@ def route(request):
             ]
         return [Attempt(request.param, 8 * problem.shape[1], 4), Attempt("gram")]
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(driver, "plan", plan)
-        yield request.param.replace("single", "gram")
+    monkeypatch.setattr(driver, "plan", plan)
+    return request.param.replace("single", "gram")

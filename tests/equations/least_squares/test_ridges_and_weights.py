@@ -127,3 +127,10 @@ def test_labelled_weights_align(rng):
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sl.lstsq(np.eye(3), np.ones(3), **options)
+
+
+@pytest.mark.parametrize(("module", "maker"), [("torch", "tensor"), ("dask.array", "from_array")])
+def test_ridges_come_in_any_array(rng, module, maker):
+    ridges, b = np.array([1.0, 3.0]), normal(rng, 4)
+    fit = sl.lstsq(np.eye(4), b, ridge=getattr(pytest.importorskip(module), maker)(ridges))
+    np.testing.assert_allclose(fit.x, b / (1 + ridges[:, None]))

@@ -152,6 +152,8 @@ def _checked_ridges(ridge: Any) -> tuple[list[float], bool]:
     is_path = isinstance(ridge, list | tuple | range) or getattr(ridge, "ndim", 0) > 0
     if is_path and not len(ridge):
         raise ValueError(f"ridge={ridge!r} is empty; pass a number, or a sequence of some.")
+    if is_path and hasattr(ridge, "ndim"):  # A tensor's items are no numbers.
+        ridge = np.asarray(ridge)
     values = ridge if is_path else [ridge]
     return [check_real("ridge", each, include_low=True) for each in values], is_path
 
