@@ -45,7 +45,7 @@ def _general() -> Iterator[tuple[Input, tuple[int, ...]]]:
         yield Input((200_000, 20), spectrum), (1, 20)
     for spectrum in "flat", "falling":
         yield Input((50_000, 1500), spectrum, "sparse", 0.002), (1, 10, 50)
-        yield Input((1000, 10_000), spectrum, "sparse", 0.05), (1, 10)
+        yield Input((1000, 5000), spectrum, "sparse", 0.05), (1, 10)
         yield Input((20_000, 1500), spectrum, "operator", 0.01), (1, 10)
     yield Input((20_000, 1000), "graded", "sparse", 0.01), (5, 50)
     for spectrum in "flat", "repeated", "grid":
@@ -85,7 +85,7 @@ def _pca(matrix: Input, rank: int, tol: float) -> Case:
 
 
 def _tables() -> Iterator[tuple[Input, tuple[int, ...]]]:
-    for spectrum in "flat", "graded", "low-rank", "repeated":
+    for spectrum in "flat", "graded":
         yield Input((20_000, 300), spectrum), (2, 50, 300)
     for spectrum in "flat", "graded":
         yield Input((50_000, 200), spectrum, "float32"), (30,)
@@ -96,11 +96,12 @@ def _tables() -> Iterator[tuple[Input, tuple[int, ...]]]:
 
 def _symmetric() -> Iterator[tuple[Input, tuple[int, ...]]]:
     for spectrum in "flat", "falling", "graded", "low-rank", "repeated", "stepped":
-        yield Hermitian.of(1200, spectrum), (1, 20, 300)
+        yield Hermitian.of(1200, spectrum), (1, 20)
         yield Hermitian.of(30_000, spectrum, "sparse"), (1, 20)
         yield Hermitian.of(20_000, spectrum, "operator"), (1, 10)
-    yield Hermitian.of(1500, "flat", "float32"), (10,)
-    yield Hermitian.of(10_000, "grid", "sparse"), (1, 10)
+    yield Hermitian.of(1200, "falling"), (300,)
+    yield Hermitian.of(1200, "flat", "float32"), (10,)
+    yield Hermitian.of(10_000, "grid", "sparse"), (10,)
     yield Hermitian.of(10_000, "grid", "operator"), (1, 10)
 
 
