@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketchlin._linalg.orthonormal import column_dots
 from sketchlin._linalg.types import Array
 
 
@@ -36,23 +37,17 @@ def conjugate_gradients(
     is_done = np.zeros(b.shape[1], bool)
     for _ in range(max_steps):
         z = r if precondition is None else precondition(r)
-        rho = np.where(is_done, 0, _inner(r, z))  # With ρ = 0, a column stays where it is.
+        rho = np.where(is_done, 0, column_dots(r, z))  # With ρ = 0, a column stays where it is.
         beta = _quotient(rho, rho_before)
         p = z + beta * p
         Ap = A(p)
-        alpha = _quotient(rho, _inner(p, Ap))
+        alpha = _quotient(rho, column_dots(p, Ap))
         x = x + alpha * p
         r = r - alpha * Ap
         is_done, rho_before = is_solved(r), rho
         if is_done.all():
             return Solution(x, converged=True)
     return Solution(x, converged=False)
-
-
-def _inner(u: Array, v: Array) -> Array:
-    """uᴴv for each column, where that is real but for rounding."""
-    products: Array = np.vecdot(u.T, v.T).real
-    return products
 
 
 def _quotient(numerator: Array, denominator: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Products and orthonormalization for a few long vectors, held as rows."""
+"""Products and orthonormalization for a few long vectors, held as rows unless so named."""
 
 import math
 from collections.abc import Callable
@@ -39,6 +39,18 @@ def inner_products(rows: Array, basis: Array) -> Array:
 
     parts = parallel_map(part, _column_spans(len(rows), basis))
     return conjugate(sum(parts[1:], parts[0]))
+
+
+def column_dots(U: Array, V: Array) -> Array:
+    """Re uᴴv for each pair of columns."""
+    dots: Array = np.vecdot(U.T, V.T).real
+    return dots
+
+
+def column_norms(V: Array) -> Array:
+    """For columns that are scaled already: nothing guards their squares against overflow."""
+    norms: Array = np.sqrt(column_dots(V, V))
+    return norms
 
 
 def combine(weights: Array, basis: Array) -> Array:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchlin._linalg import blocks
+from sketchlin._linalg.orthonormal import column_norms
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.scaling import Scale, is_moderate
 from sketchlin._linalg.small import adjoint
@@ -28,7 +29,7 @@ from sketchlin.equations.least_squares.directions import (
     measure_rest,
     split_gram,
 )
-from sketchlin.equations.least_squares.equations import Tall, Wide, lengths
+from sketchlin.equations.least_squares.equations import Tall, Wide
 from sketchlin.equations.least_squares.iteration import column_squares, iterate
 from sketchlin.equations.least_squares.last_look import Fit, better_of, last_look
 from sketchlin.equations.least_squares.null_space import (
@@ -73,7 +74,7 @@ def _by_lapack(T: LeastSquaresProblem) -> Outcome:
     (n, d), B = tall.shape, T.B
     # Householder's QR keeps the digits of light rows only if the heavy ones come first.
     stacked = np.vstack([T.ridge**0.5 * np.eye(d), tall]) if T.ridge else tall
-    if not is_moderate((norms := lengths(stacked)).min() ** 2, T.dtype):
+    if not is_moderate((norms := column_norms(stacked)).min() ** 2, T.dtype):
         return Shortfall(T)
     eps, held = T.column_eps.max(), replace(T, tall=as_operand(tall))
     cut = max(ROUNDINGS**2 * eps, MOST_MAGNIFIED * epsilon(T.dtype), least_lift(T))
@@ -153,7 +154,7 @@ def _directions(
     """Those of T; and those of A alone, if the ridge is too weak to keep x from its null space."""
     found = measure_rest(T, split(T), rows)
     if T.ridge:
-        is_faint = least_lift(T) * lengths(found.P).max(initial=0) > 1
+        is_faint = least_lift(T) * column_norms(found.P).max(initial=0) > 1
         ridge_share = np.linalg.norm(found.P * (T.ridge**0.5 / found.norms[:, None]))
         if found.W.size or (is_faint and ridge_share > 0.5):
             return found, measure_rest(A := replace(T, ridge=0.0), split(A), rows)
@@ -191,9 +192,9 @@ def _refined(
     if null.size and not T.is_wide:
         shortest = solved(Tall(T, norms, project_out(null, fit.x)), outside)
         fit = better_of(T, shortest, fit, most_tie=0.03)
-    is_in_doubt = _may_spoil_fit(T, norms, lengths(P).max(initial=0), of_a.noise)
+    is_in_doubt = _may_spoil_fit(T, norms, column_norms(P).max(initial=0), of_a.noise)
     # So is a tall A's fit, if the rounding of Ax takes half the digits and shows in the misfit.
-    visible = np.maximum(T.column_eps.max() ** 0.5 * lengths(T.B), fit.misfit / 10)
+    visible = np.maximum(T.column_eps.max() ** 0.5 * column_norms(T.B), fit.misfit / 10)
     is_in_doubt |= not T.is_wide and bool((fit.rounding > visible).any())
     if T.equilibrates and (is_in_doubt or not (fit.is_sound.all() or method == "sketch")):
         fit = better_of(T, fit, _by_gram(_scaled_otherwise(T)).fit, most_tie=1e-4)

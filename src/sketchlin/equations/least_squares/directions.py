@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from sketchlin._linalg.cholesky import pivoted_cholesky
+from sketchlin._linalg.orthonormal import column_dots
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.thin import THIN
@@ -54,7 +55,7 @@ def split_gram(T: LeastSquaresProblem, gram: Array, precision: DType) -> Directi
         inverse = scipy.linalg.get_lapack_funcs("trtri", (gram,))(adjoint(L))[0]
     # A pivot may be far above the singular value that it stands for. The inverse shows that.
     with np.errstate(over="ignore", invalid="ignore"):
-        is_resolved = np.vecdot(inverse.T, inverse.T).real * resolution < 1
+        is_resolved = column_dots(inverse, inverse) * resolution < 1
     rank = np.count_nonzero(np.logical_and.accumulate(is_resolved))
     left = np.append(pivots[rank:], rest)
     left = left[is_present[left]]
@@ -147,7 +148,7 @@ def _floor_of_entries(T: LeastSquaresProblem, V: Array) -> Array:
         return np.stack([(above_own_rounding * rounding).sum(axis=0), (image**2).sum(axis=0)])
 
     along, squares = forms.sum_images(T.tall, adjoint(np.hstack([V, *scrambled])), term)
-    sizes = np.sqrt(squares + T.ridge * np.vecdot(V.T, V.T).real)
+    sizes = np.sqrt(squares + T.ridge * column_dots(V, V))
     floors: Array = ROUNDINGS * np.divide(along, sizes, out=np.zeros(count), where=sizes > 0)
     return floors
 

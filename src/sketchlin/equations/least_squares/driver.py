@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchlin._linalg.orthonormal import column_norms
 from sketchlin._linalg.rounding import entry_eps
 from sketchlin._linalg.scaling import UNSCALED, Scale, largest_entry
 from sketchlin._linalg.seeds import as_generator, check_rng
@@ -35,7 +36,6 @@ from sketchlin._runtime.checks import check_fits_in_memory, check_real, warn_not
 from sketchlin._runtime.memory import has_room_for
 from sketchlin._runtime.progress import show_progress
 from sketchlin.equations.least_squares.attempts import Solution, make
-from sketchlin.equations.least_squares.equations import lengths
 from sketchlin.equations.least_squares.iteration import MOST_COUNTED
 from sketchlin.equations.least_squares.plan import FACTOR_COPIES, Attempt, plan
 from sketchlin.equations.least_squares.problem import LeastSquaresProblem
@@ -187,7 +187,7 @@ def _solve(T: LeastSquaresProblem) -> Solution:
         return solution
     # Single-precision products cannot tell a small direction from a null one, and may cancel. The
     # entries allow double precision.
-    fit, half_the_digits = solution.fit, epsilon(T.tall.dtype) ** 0.5 * lengths(T.B)
+    fit, half_the_digits = solution.fit, epsilon(T.tall.dtype) ** 0.5 * column_norms(T.B)
     is_precise = fit.rounding.reshape(-1, len(half_the_digits)) <= half_the_digits
     if np.all(fit.is_sound & (fit.rank == d)) and is_precise.all():
         return solution

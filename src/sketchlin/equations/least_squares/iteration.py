@@ -12,12 +12,13 @@ import numpy as np
 
 from sketchlin._krylov.cg import conjugate_gradients
 from sketchlin._linalg import blocks
+from sketchlin._linalg.orthonormal import column_norms
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._operands import Operand, forms
 from sketchlin._runtime.progress import report_errors
 from sketchlin.equations.least_squares.directions import LEAST_NORM, least_lift, least_resolved
-from sketchlin.equations.least_squares.equations import Tall, Wide, lengths
+from sketchlin.equations.least_squares.equations import Tall, Wide
 from sketchlin.equations.least_squares.last_look import Fit, last_look
 from sketchlin.equations.least_squares.null_space import project_out
 from sketchlin.equations.least_squares.problem import LeastSquaresProblem
@@ -63,7 +64,7 @@ class ScaledGram:
         """
         units, ridges = self.units, self.T.ridges
         target = np.maximum(target, np.finfo(float).tiny ** 0.5)
-        pace = _Pace(float((lengths(g) / target).max()), self.max_steps)
+        pace = _Pace(float((column_norms(g) / target).max()), self.max_steps)
         # One more equation, 0·y = tracer, is too faint to disturb CG, and gives y = q(0) tracer.
         tracer = epsilon(g.dtype) * target
 
@@ -73,7 +74,7 @@ class ScaledGram:
             return image
 
         def is_solved(r: Array) -> Array:
-            report_errors(excess := lengths(r[:-1]) / target)
+            report_errors(excess := column_norms(r[:-1]) / target)
             return (excess <= 1) | pace.has_stalled(float(excess.max()))
 
         y, _ = conjugate_gradients(
@@ -127,7 +128,7 @@ _LEAST_GAIN, _MOST_DRIFT = 10, 1e-11
 def _may_have_drifted(y: Array, among: Array, least: float) -> bool:
     """Rounding moves y along the null space by eps ‖y‖/least², however short its part `among`."""
     ratio = max(_LEAST_GAIN, _MOST_DRIFT * least**2 / epsilon(y.dtype))
-    return bool((lengths(y) > ratio * lengths(y[among])).any())
+    return bool((column_norms(y) > ratio * column_norms(y[among])).any())
 
 
 # With this many probes, an estimated norm is rarely off by more than this factor.
@@ -139,7 +140,7 @@ def column_squares(A: Operand, generator: np.random.Generator) -> Array:
     if A.residence != "operator":
         return np.asarray(A.sum_blocks(lambda block, _: blocks.line_squares(block)[1]))
     probes = generator.uniform(-(3**0.5), 3**0.5, (A.shape[0], _NORM_PROBES))
-    squares = lengths(A.left_times(probes)) ** 2 / _NORM_PROBES
+    squares = column_norms(A.left_times(probes)) ** 2 / _NORM_PROBES
     usual = np.median(squares)
     is_usual = (usual < _NORM_ERROR**2 * squares) & (squares < _NORM_ERROR**2 * usual)
     return np.asarray(np.where(is_usual, usual, squares))
@@ -191,12 +192,12 @@ def _null_part(gram: ScaledGram, w: Array, known: Array) -> tuple[Array, float, 
         if (length := float(np.linalg.norm(w))) <= _MISS:
             return w, gain**-0.5, 0.0
         g = units * (equations := Tall(T, gram.norms, units * w)).measure()
-        image = float(np.hypot(equations.residual, T.ridge**0.5 * lengths(equations.x))[0])
+        image = float(np.hypot(equations.residual, T.ridge**0.5 * column_norms(equations.x))[0])
         if image <= (floor := 2 * T.tall.shape[0] ** 0.5 * eps * length):
             return w, gain**-0.5, max(image, eps * length)
         # Aim at the nearer of those two ends. Both w and Tw fall more slowly than g.
         share = max(eps**0.5, _MISS / length / 100, floor / image / 10)
-        y, q = gram.solve(g, share * lengths(g))
+        y, q = gram.solve(g, share * column_norms(g))
         w, gain = project_out(known, w + y), gain + q
         if q == np.inf:
             break
@@ -226,11 +227,11 @@ def _refine(equations: Tall | Wide, gram: ScaledGram, units: Array, least: float
             eps * np.hypot(least * short_norm, long_norm), T.tol * least * fit_norm
         )
         # A measured g holds the rounding of x, which is harmless. CG's own residual does not.
-        is_done = np.minimum(lengths(g), left / 2) <= allowed
+        is_done = np.minimum(column_norms(g), left / 2) <= allowed
         if is_done.all() or gain == np.inf or rounds == _MOST_ROUNDS:
             break
-        target = np.maximum(allowed, max(finest**0.5, T.tol * least / 8) * lengths(g))
+        target = np.maximum(allowed, max(finest**0.5, T.tol * least / 8) * column_norms(g))
         y, gain = gram.solve(np.where(is_done, 0, g), target)
-        left = np.where(is_done, left, np.maximum(target, finest * lengths(y)))
+        left = np.where(is_done, left, np.maximum(target, finest * column_norms(y)))
         equations.advance(units * y)
     return bool(is_done.all()) and gain < np.inf

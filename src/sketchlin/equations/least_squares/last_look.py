@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketchlin._linalg.orthonormal import column_norms
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.scaling import Scale
 from sketchlin._linalg.types import Array, epsilon, is_single, single_dtype
-from sketchlin.equations.least_squares.equations import Tall, Wide, lengths
+from sketchlin.equations.least_squares.equations import Tall, Wide
 from sketchlin.equations.least_squares.problem import LeastSquaresProblem
 from sketchlin.equations.least_squares.refinement import MOST_NOISE
 
@@ -49,13 +50,15 @@ def last_look(equations: Tall | Wide, rank: int, *, is_accurate: bool = True) ->
     if is_single(T.x_dtype):  # Look at x as it is returned.
         scale = Scale.to_unit(np.abs(x).max(axis=0))
         equations.x = scale.undo(scale.apply(x).astype(single_dtype(x.dtype)).astype(x.dtype))
-        if (lengths(units * (equations.x - x)) > _NEGLIGIBLE_IN_SINGLE * equations.residual).any():
+        if (
+            column_norms(units * (equations.x - x)) > _NEGLIGIBLE_IN_SINGLE * equations.residual
+        ).any():
             equations.measure()
-    x, misfit = equations.x, np.hypot(equations.residual, lengths(T.ridges**0.5 * x))
-    size = lengths(units * x) + (b_norm := lengths(T.B))
+    x, misfit = equations.x, np.hypot(equations.residual, column_norms(T.ridges**0.5 * x))
+    size = column_norms(units * x) + (b_norm := column_norms(T.B))
     rounding = ROUNDINGS * T.column_eps.max() * size
     allowed = rounding + MOST_NOISE * epsilon(T.tall.finest_dtype) * size + T.tol * misfit
-    is_stationary = lengths(equations.gradient() / units) <= len(norms) * allowed
+    is_stationary = column_norms(equations.gradient() / units) <= len(norms) * allowed
     of_zero = np.hypot(b_norm, np.clip(rounding, _LEAST_SHARE * b_norm, _MOST_SHARE * b_norm))
     is_sound = is_stationary & (misfit <= of_zero) & is_accurate
     return Fit(x, equations.residual, misfit, rounding, is_sound, rank)
@@ -72,7 +75,7 @@ def better_of(T: LeastSquaresProblem, first: Fit, second: Fit, most_tie: float) 
 
     The bound on rounding is far too high beside a huge row, so it counts up to `most_tie` ‖b‖.
     """
-    b_norm = lengths(T.B)
+    b_norm = column_norms(T.B)
     rounding = np.clip(second.rounding, _LEAST_TIE * b_norm, most_tie * b_norm)
     rounding += np.minimum(first.rounding, _OWN_TIE * second.misfit)
     is_worse = ~(first.misfit <= (1 + T.tol**2) * second.misfit + rounding)

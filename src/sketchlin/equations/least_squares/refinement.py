@@ -9,10 +9,11 @@ import functools
 import numpy as np
 
 from sketchlin._krylov.cg import conjugate_gradients
+from sketchlin._linalg.orthonormal import column_norms
 from sketchlin._linalg.small import adjoint, thin_svd
 from sketchlin._linalg.types import Array, epsilon
 from sketchlin._runtime.progress import report_errors
-from sketchlin.equations.least_squares.equations import Tall, Wide, lengths
+from sketchlin.equations.least_squares.equations import Tall, Wide
 from sketchlin.equations.least_squares.problem import LeastSquaresProblem
 
 # A few rounds suffice, and a stalled one raises the noise, so this only guards against a cycle.
@@ -64,7 +65,7 @@ def refine(equations: Tall | Wide, P: Array, cg_steps: int = 0) -> bool:
         if rounds == _MOST_ROUNDS or not y.any():
             break
         if cg_steps:
-            attainable = finest * condition * lengths(y)
+            attainable = finest * condition * column_norms(y)
             is_solved = functools.partial(_is_within, np.maximum(allowed / 4, attainable))
             y, converged = conjugate_gradients(product, y, is_solved=is_solved, max_steps=cg_steps)
             if not converged:
@@ -88,9 +89,9 @@ def _for_each_ridge(T: LeastSquaresProblem, P: Array, norms: Array) -> tuple[Arr
         values, V = np.linalg.eigh(adjoint(P) @ P)
         is_resolved = values.min(initial=np.inf) > _LEAST_EIGENVALUE_SHARE * values.max(initial=0)
         P = P @ (V if is_resolved else adjoint(thin_svd(P)[2]))
-        added = lengths(P)[:, None] * T.extra**0.5
+        added = column_norms(P)[:, None] * T.extra**0.5
     damping = 1 / np.hypot(1, added)
-    return P, damping, damping * np.hypot(lengths(norms[:, None] * P)[:, None], added)
+    return P, damping, damping * np.hypot(column_norms(norms[:, None] * P)[:, None], added)
 
 
 def _is_within(allowed: Array, g: Array) -> Array:
@@ -101,4 +102,4 @@ def _is_within(allowed: Array, g: Array) -> Array:
 def _excess(g: Array, allowed: Array) -> Array:
     """Each column's norm, with every entry in units of what is `allowed` there."""
     with np.errstate(all="ignore"):
-        return lengths(np.where(g == 0, 0, np.abs(g) / allowed))
+        return column_norms(np.where(g == 0, 0, np.abs(g) / allowed))

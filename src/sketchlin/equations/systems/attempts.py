@@ -7,6 +7,7 @@ import numpy as np
 
 from sketchlin._krylov.cg import conjugate_gradients
 from sketchlin._linalg.factorization import cholesky
+from sketchlin._linalg.orthonormal import column_dots, column_norms
 from sketchlin._linalg.types import Array, DType, epsilon, is_single
 from sketchlin._operands.row_source import own_threads
 from sketchlin._runtime.progress import report_errors
@@ -21,7 +22,7 @@ class Iterate:
 
     def __init__(self, A: System, b: Array, allowed: Array, precision: DType) -> None:
         self.A, self.b, self.allowed, self.precision = A, b, allowed, precision
-        self.x, self.r, self.norms = np.zeros_like(b), b, norms_of(b)
+        self.x, self.r, self.norms = np.zeros_like(b), b, column_norms(b)
         self.method = "none"
         #: Whether rounding, which no other route would mend, has stopped it.
         self.is_at_floor = False
@@ -41,16 +42,11 @@ class Iterate:
             x = x.astype(self.precision, copy=False).astype(self.b.dtype, copy=False)
             x = np.where(np.isfinite(x), x, 0)
             r = self.b - self.A.times(x)
-            norms, before = norms_of(r), self.norms
+            norms, before = column_norms(r), self.norms
         is_better = norms < before
         self.x, self.r = np.where(is_better, x, self.x), np.where(is_better, r, self.r)
         self.norms = np.where(is_better, norms, before)
         return bool(((norms < before / 2) & (before > self.allowed)).any())
-
-
-def norms_of(columns: Array) -> Array:
-    norms: Array = np.sqrt(np.vecdot(columns.T, columns.T).real)
-    return norms
 
 
 def make(generator: np.random.Generator, attempt: Attempt, iterate: Iterate) -> Iterate:
@@ -111,9 +107,9 @@ def _refine_by_cg(
     def times(p: Array) -> Array:
         nonlocal steps, is_singular
         Ap, steps = product(p), steps + 1
-        curvature = np.vecdot(p.T, Ap.T).real
+        curvature = column_dots(p, Ap)
         if steps % _TEST_SPACING == 0 or (curvature < 0).any():
-            weight = np.vecdot(p.T, (A.diagonal * p).T).real
+            weight = column_dots(p, A.diagonal * p)
             if (curvature < -noise * weight).any():
                 raise indefinite("CG found a direction p with pᴴ(K + shift·I)p < 0")
             is_singular |= np.abs(curvature) < epsilon(A.dtype) * weight
@@ -123,7 +119,7 @@ def _refine_by_cg(
         return steps * len(is_singular) >= _FREE_STEPS and steps >= allowance()
 
     def is_solved(goal: Array, r: Array) -> Array:
-        norms = norms_of(r)
+        norms = column_norms(r)
         report_errors(norms, iterate.allowed)
         is_done: Array = (norms <= goal) | is_singular | is_spent()
         return is_done
@@ -150,6 +146,8 @@ def _refine_by_cg(
 def _goal(iterate: Iterate, attempt: Attempt) -> Array:
     """Where CG stops: under what is allowed, or at what its products can reach."""
     A, norms = iterate.A, iterate.norms
-    least = np.maximum(attainable(A, attempt.dtype) * norms, epsilon(A.dtype) * norms_of(iterate.b))
+    least = np.maximum(
+        attainable(A, attempt.dtype) * norms, epsilon(A.dtype) * column_norms(iterate.b)
+    )
     goal: Array = np.minimum(np.maximum(iterate.allowed / 2, least), norms / 8)
     return goal

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sketchlin._linalg.orthonormal import column_norms
 from sketchlin._linalg.scaling import Scale
 from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.types import Array, Matrix, Seed, double_dtype, is_single, real_dtype
@@ -20,7 +21,7 @@ from sketchlin._runtime.checks import (
 )
 from sketchlin._runtime.progress import show_progress
 from sketchlin._runtime.result import Result
-from sketchlin.equations.systems.attempts import Iterate, make, norms_of
+from sketchlin.equations.systems.attempts import Iterate, make
 from sketchlin.equations.systems.plan import plan
 from sketchlin.equations.systems.system import System
 
@@ -165,8 +166,8 @@ def solve_columns(
         return unknowns
 
     b = as_unknowns(B)
-    lengths = norms_of(b.view(double_dtype(dtype)))
-    allowed = np.repeat(tol * lengths / parts**0.5, parts)
+    b_norms = column_norms(b.view(double_dtype(dtype)))
+    allowed = np.repeat(tol * b_norms / parts**0.5, parts)
     iterate = Iterate(A, b, allowed, dtype if parts == 1 else real_dtype(dtype))
     if start is not None:
         iterate.look_at(as_unknowns(start))
@@ -179,5 +180,5 @@ def solve_columns(
     if not np.array_equal(as_unknowns(x), iterate.x):  # It has underflowed.
         iterate = Iterate(A, b, allowed, A.dtype)
     norms = np.hypot.reduce(iterate.norms.reshape(-1, parts), axis=1)
-    residual = norms / np.where(lengths > 0, lengths, 1)
+    residual = norms / np.where(b_norms > 0, b_norms, 1)
     return SolveResult(x, residual, bool((residual <= tol).all()), iterate.method, A.K.tally.passes)

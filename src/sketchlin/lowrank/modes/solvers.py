@@ -7,6 +7,7 @@ import scipy.sparse
 
 from sketchlin._krylov.cg import conjugate_gradients
 from sketchlin._linalg.factorization import FactoringCost, Solve, cholesky, factoring_cost
+from sketchlin._linalg.orthonormal import column_dots
 from sketchlin._linalg.seeds import fixed_probes
 from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._runtime.memory import can_spare
@@ -72,7 +73,7 @@ def iterative_solver(
 
     def multiply(p: Array) -> Array:
         Ap: Array = A @ p
-        if is_definite and (np.vecdot(p.T, Ap.T).real < 0).any():
+        if is_definite and (column_dots(p, Ap) < 0).any():
             raise ValueError(failure)
         return Ap
 

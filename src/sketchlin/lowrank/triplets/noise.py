@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sketchlin._linalg import blocks
+from sketchlin._linalg.orthonormal import column_dots
 from sketchlin._linalg.types import Array, double_dtype, epsilon
 from sketchlin._operands import Operand
 from sketchlin._operands.standardization import Standardization
@@ -88,8 +89,8 @@ class _Lines:
     def __init__(self, squares: Array, fitted: Array, basis: Array, fixed: Array | float) -> None:
         self._squares, self._fitted, self._basis = squares, fitted, basis
         self.count, self._fixed = np.count_nonzero(squares), fixed
-        self._left = squares - np.vecdot(fitted.T, fitted.T).real
-        self._leverages = np.vecdot(basis.T, basis.T).real.astype(np.float64)
+        self._left = squares - column_dots(fitted, fitted)
+        self._leverages = column_dots(basis, basis).astype(np.float64)
 
     def drop(self, component: int) -> None:
         self._left += np.abs(self._fitted[component]) ** 2
