@@ -61,6 +61,12 @@ def uniform(generator: np.random.Generator, shape: tuple[int, int], dtype: DType
     return parts.view(dtype)
 
 
+def random_probes(count: int, length: int, dtype: DType) -> Array:
+    """Rows of about unit length, from a fixed seed. Long ones cost less than `fixed_probes`."""
+    rows: Array = uniform(as_generator(0), (count, length), dtype) / length**0.5
+    return rows
+
+
 def fixed_probes(count: int, length: int, dtype: DType) -> Array:
     """Unit rows with no structure, for examining an operator without spending a seed."""
     probes = np.sin(np.arange(1.0, count * length + 1) ** 2).reshape(count, length)

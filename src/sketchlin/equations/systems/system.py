@@ -11,7 +11,7 @@ import scipy.sparse
 from sketchlin._linalg import blocks
 from sketchlin._linalg.factorization import FactoringCost, factoring_cost
 from sketchlin._linalg.scaling import Scale, largest_entry
-from sketchlin._linalg.seeds import as_generator, uniform
+from sketchlin._linalg.seeds import random_probes
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.symmetry import check_random_product
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
@@ -96,7 +96,7 @@ class System:
 
     def _probe(self, tol: float) -> tuple[float, float]:
         """Estimate ‖K‖_F/√n and tr(K)/n. Refuse a K that is not finite or not Hermitian."""
-        Vh = uniform(as_generator(0), (2, self.n), self.dtype) / math.sqrt(self.n)
+        Vh = random_probes(2, self.n, self.dtype)
         with np.errstate(invalid="ignore", over="ignore"):
             if self.sparse is None:
                 image = adjoint(np.asarray(self.K.times(Vh)))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
+from sketchlin._linalg.seeds import random_probes
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, double_dtype
 from sketchlin._operands import Operand, as_operand
@@ -15,7 +16,7 @@ from sketchlin.lowrank.eigenpairs.attempts import solve_end
 from sketchlin.lowrank.eigenpairs.end import End
 from sketchlin.lowrank.last_look import typical_row_norm
 from sketchlin.lowrank.modes.attempts import Mass, ModeProblem
-from sketchlin.lowrank.modes.pencil import as_matrix, congruent, hermitian_matrix, random_probes
+from sketchlin.lowrank.modes.pencil import as_matrix, congruent, hermitian_matrix
 from sketchlin.lowrank.modes.solvers import NOT_DEFINITE, mass_solver
 
 _ERROR_PROBES = 16

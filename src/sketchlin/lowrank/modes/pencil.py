@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sketchlin._krylov.product import HermitianProduct
 from sketchlin._linalg import blocks
 from sketchlin._linalg.orthonormal import inner_products
-from sketchlin._linalg.seeds import as_generator, uniform
+from sketchlin._linalg.seeds import random_probes
 from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.symmetry import Skew, check_random_product, hermitian_part
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon, is_single, single_dtype
@@ -179,12 +179,6 @@ def as_matrix(A: Operand, dtype: DType, *, needs_entries: bool = False) -> Any:
         return (forms.dense(A) if entries is None else entries).astype(dtype, copy=False)
     own = single_dtype(dtype) if is_single(A.finest_dtype) else dtype
     return _operator(lambda V: np.asarray(A.times(adjoint(V))), A.shape, own)
-
-
-def random_probes(count: int, n: int, dtype: DType) -> Array:
-    """Fixed rows of about unit length."""
-    rows: Array = uniform(as_generator(0), (count, n), dtype) / n**0.5
-    return rows
 
 
 def _operator(multiply: Callable[[Array], Array], shape: tuple[int, int], dtype: DType) -> Any:
