@@ -239,6 +239,13 @@ class KernelOperand(Operand):
             product = cross_times(self.kernel, self.points, self.points, V)
         return product.astype(dtype, copy=False)
 
+    def product(self, precision: DType, *, hold: bool) -> Callable[[Array], Array]:
+        """V ↦ KV for an iteration, from points in memory. It may `hold` the tiles for its life."""
+        tiles: dict[tuple[int, int], Array] | None = {} if hold else None
+        return lambda V: symmetric_times(
+            self.kernel, self.points, V.astype(precision, order="C"), precision, tiles
+        )
+
     def adjoint(self) -> Operand:
         return self
 
@@ -277,6 +284,11 @@ def at_hand(K: Operand, error: float) -> Operand:
     error = max(error, _ROUNDINGS_SAVED * points.shape[1] * epsilon(np.dtype(np.float64)))
     K = KernelOperand(as_operand(points, "X"), replace(K.kernel, error=min(K.kernel.error, error)))
     return as_operand(forms.dense(K)) if K.shape[0] <= _MOST_FORMED else K
+
+
+def is_built_in_kernel(K: Operand) -> bool:
+    """Then K is symmetric by its formula, and needs no test."""
+    return isinstance(K, KernelOperand) and not callable(K.kernel.function)
 
 
 def whole_matrix(kernel: Kernel, points: Block) -> Array:

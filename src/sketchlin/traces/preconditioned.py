@@ -14,9 +14,8 @@ from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.by_products import ProductOperand
 from sketchlin._runtime.memory import can_spare
 from sketchlin.kernels.core_matrix import Violation
-from sketchlin.kernels.kernel_matrix import KernelOperand
+from sketchlin.kernels.kernel_matrix import KernelOperand, is_built_in_kernel
 from sketchlin.kernels.preconditioner import nystrom_preconditioner, preconditioner_size
-from sketchlin.kernels.products import symmetric_times
 from sketchlin.traces.plan import MOST_ENTRIES
 
 
@@ -74,8 +73,7 @@ def by_nystrom(
         return P.inverse_root_adjoint(times_K(V) + shift * V)
 
     # For a semidefinite K, FFᴴ ≤ K, and so Rᴴ A R ≥ shift / D. Noise takes a little of that.
-    is_semidefinite = isinstance(K, KernelOperand) and not callable(K.kernel.function)
-    least = shift / P.D.max() - noise if is_semidefinite else 0.0
+    least = shift / P.D.max() - noise if is_built_in_kernel(K) else 0.0
     B = ProductOperand(K.shape, double_dtype(K.dtype), times, times, K.tally)
     return Preconditioned(B, P.logdet, max(least, 0.0), products)
 
@@ -99,7 +97,4 @@ def _product(K: Operand, dtype: DType) -> Callable[[Array], Array]:
     if not isinstance(K, KernelOperand):
         return lambda V: np.asarray(K.times(adjoint(V)))
     size = K.stored_entries / 2 * dtype.itemsize
-    held: dict[tuple[int, int], Array] | None = None
-    if size <= _MOST_HELD_BYTES and can_spare(size):
-        held = {}
-    return lambda V: symmetric_times(K.kernel, K.points, V.astype(dtype, order="C"), dtype, held)
+    return K.product(dtype, hold=size <= _MOST_HELD_BYTES and can_spare(size))

@@ -16,8 +16,7 @@ from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.symmetry import check_random_product
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._operands import Operand, forms
-from sketchlin.kernels.kernel_matrix import KernelOperand, at_hand
-from sketchlin.kernels.products import symmetric_times
+from sketchlin.kernels.kernel_matrix import KernelOperand, at_hand, is_built_in_kernel
 
 
 class NotSemidefiniteError(ValueError):
@@ -49,8 +48,7 @@ class System:
         self.sparse: Any = None
         if self.K.is_sparse and self.K.residence == "memory":
             self.sparse = blocks.cast(forms.loaded(self.K), self.dtype)
-        is_built_in = self.kernel is not None and not callable(self.kernel.kernel.function)
-        norm, mean = (math.inf, 0.0) if is_built_in else self._probe(tol)
+        norm, mean = (math.inf, 0.0) if is_built_in_kernel(self.K) else self._probe(tol)
         #: Positive, n×1, and standing for A's diagonal.
         self.diagonal = self._diagonal(norm)
         self.has_low_rank_part = norm > _TOWERING * (mean + np.mean(shift))
@@ -66,12 +64,11 @@ class System:
         """`times` for an iteration. It may `hold` a kernel's tiles for as long as it lives."""
         if not hold or (K := self.kernel) is None:
             return functools.partial(self.times, precision=precision)
-        tiles: dict[tuple[int, int], Array] = {}
+        times_K = K.product(precision, hold=True)
 
         def times(V: Array) -> Array:
             K.tally.passes += 1
-            KV = symmetric_times(K.kernel, K.points, V.astype(precision), precision, tiles)
-            return self._shifted(KV, V)
+            return self._shifted(times_K(V), V)
 
         return times
 
