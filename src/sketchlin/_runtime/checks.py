@@ -103,6 +103,11 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def check_square(name: str, shape: tuple[int, int], remedy: str) -> None:
+    if shape[0] != shape[1]:
+        raise ValueError(f"{name} has shape {shape}, which is not square; {remedy}.")
+
+
 def check_finite(values: Any, name: str = "A") -> None:
     """Refuse NaN and infinity in a dense or CSR block.
 

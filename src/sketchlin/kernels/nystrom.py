@@ -11,7 +11,12 @@ from sketchlin._linalg.small import adjoint
 from sketchlin._linalg.types import Array, Matrix, Seed
 from sketchlin._operands import Operand, as_operand
 from sketchlin._operands.columns import check_same_columns
-from sketchlin._runtime.checks import check_choice, check_fits_in_memory, check_integer
+from sketchlin._runtime.checks import (
+    check_choice,
+    check_fits_in_memory,
+    check_integer,
+    check_square,
+)
 from sketchlin._runtime.progress import show_progress
 from sketchlin.kernels.approximation import Problem, approximate
 from sketchlin.kernels.core_matrix import Violation, unless_violated
@@ -217,10 +222,7 @@ def _check_factor_fits(problem: Problem) -> None:
 def _check_problem(problem: Problem) -> None:
     K, size, indices = problem.K, problem.size, problem.indices
     n = K.shape[0]
-    if K.shape[1] != n:
-        raise ValueError(
-            f"K has shape {K.shape}, which is not square; for points, pass KernelMatrix(X)."
-        )
+    check_square("K", K.shape, "for points, pass KernelMatrix(X)")
     check_integer("size", size, most=n)
     remedy = "choose a smaller size"
     check_fits_in_memory("The core matrix W", (COPIES, size, size), "f8", remedy)

@@ -18,7 +18,7 @@ from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.options import check_options, check_rank_fits, meets_tol
 from sketchlin._plan.request import Request
 from sketchlin._plan.routes import is_direct
-from sketchlin._runtime.checks import check_choice, check_integer, check_real
+from sketchlin._runtime.checks import check_choice, check_integer, check_real, check_square
 from sketchlin._runtime.progress import show_progress
 from sketchlin._runtime.result import deferring
 from sketchlin.lowrank.eigenpairs.attempts import by_lapack, solve_end
@@ -153,8 +153,7 @@ def eigh(
     rng = check_rng(rng)
     matrix, layout = laid_out(M, "M", None, output)
     operand = as_operand(matrix, "M")  # This refuses a stream.
-    if operand.shape[0] != operand.shape[1]:
-        raise ValueError(f"M has shape {operand.shape}, which is not square; use svd instead.")
+    check_square("M", operand.shape, "use svd instead")
     check_rank_fits(RankRule(rank), operand.shape, options)
     mass = None if B is None else _as_mass(B, operand)
     both = [operand] if mass is None else [operand, mass]

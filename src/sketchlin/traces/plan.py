@@ -14,6 +14,7 @@ from sketchlin._operands.row_source import BLOCK_ENTRIES
 from sketchlin._plan import costs
 from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.problem import Problem
+from sketchlin._runtime.checks import check_square
 
 #: The probes in the first batch. Fewer say too little about their own spread.
 LEAST_PROBES = 16
@@ -38,8 +39,7 @@ class Attempt:
 
 def square_problem(M: Matrix, name: str, tol: float) -> tuple[Operand, Problem]:
     operand = as_operand(M, name)
-    if operand.shape[0] != operand.shape[1]:
-        raise ValueError(f"{name} has shape {operand.shape}; pass a square matrix.")
+    check_square(name, operand.shape, "pass a square matrix")
     return operand, Problem.of(operand, RankRule(1), tol, with_left=False)
 
 

@@ -17,6 +17,7 @@ from sketchlin._runtime.checks import (
     check_finite,
     check_fits_in_memory,
     check_real,
+    check_square,
     warn_not_converged,
 )
 from sketchlin._runtime.progress import show_progress
@@ -107,11 +108,7 @@ def solve(
     """
     shift, generator = check_real("shift", shift, include_low=True), as_generator(rng)
     operand = as_operand(K, "K")
-    if operand.shape[0] != operand.shape[1]:
-        raise ValueError(
-            f"K has shape {operand.shape}, which is not square; use lstsq, or for points pass "
-            "KernelMatrix(X)."
-        )
+    check_square("K", operand.shape, "use lstsq, or for points pass KernelMatrix(X)")
     B = _columns(b, "b", operand.shape[0])
     warn_if_rows_reordered(K, b)
     if start is not None:
