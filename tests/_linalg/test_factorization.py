@@ -22,7 +22,7 @@ def test_factors_agree_with_lapack(sides, is_dense, is_complex):
     given, b = np.asarray if is_dense else scipy.sparse.csr_array, np.eye(n, 3)
     definite, indefinite = (M - share * lowest * np.eye(n) for share in (0.99, 1.01))
     factor = cholesky(given(definite))
-    assert factor.logdet == pytest.approx(np.linalg.slogdet(definite)[1])
+    assert np.log(factor.pivots).sum() == pytest.approx(np.linalg.slogdet(definite)[1])
     np.testing.assert_allclose(definite @ factor.solve(b), b, atol=1e-10)
     assert cholesky(given(indefinite)) is None
     np.testing.assert_allclose(indefinite @ pivoted_solver(given(indefinite))(b), b, atol=1e-10)

@@ -43,10 +43,6 @@ class Cholesky:
     #: The diagonal of D.
     pivots: Array
 
-    @property
-    def logdet(self) -> float:
-        return float(np.log(self.pivots, dtype=np.float64).sum())
-
 
 # LAPACK's band solver beats SuperLU up to this many diagonals on each side.
 _NARROW_BAND = 32

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sketchlin._linalg.scaling import Scale
-from sketchlin._linalg.seeds import as_generator, check_rng
+from sketchlin._linalg.seeds import as_generator
 from sketchlin._linalg.small import conjugate, sign_factors, thin_svd
 from sketchlin._linalg.types import Array, Matrix, Seed, epsilon, real_dtype
 from sketchlin._operands import as_operand, forms
@@ -92,7 +92,7 @@ def robust_pca(
     >>> low_rank.rank, round(sparse[3, 4])
     (1, 1000)
     """
-    tol, generator = check_real("tol", tol, high=1.0), as_generator(check_rng(rng))
+    tol, generator = check_real("tol", tol, high=1.0), as_generator(rng)
     operand = as_operand(X, "X")
     shape, dtype = operand.shape, operand.dtype
     penalty = 1 / math.sqrt(max(shape)) if penalty is None else check_real("penalty", penalty)

@@ -116,7 +116,7 @@ def _check_request(source: Operand, rule: RankRule, weights: Weights) -> None:
             'Neither variance nor "auto" can choose the rank for missing="unstored", as a model of '
             "any rank explains most of the table that it completes; pass a rank."
         )
-    if weights.rows is not None or weights.columns is not None:
+    if weights:
         raise ValueError('missing="unstored" counts all known entries alike; pass no weights.')
     check_stored_once(source)
 
