@@ -47,6 +47,9 @@ class Result(Summarized):
             if type(value) is np.ndarray and not value.flags.c_contiguous:
                 fields[name] = np.ascontiguousarray(value)
 
+    def _summary(self) -> dict[str, object]:
+        return dict(vars(self))
+
     def _shown(self, *names: str) -> dict[str, object]:
         """Those attributes, but for any that is still deferred."""
         return {name: getattr(self, name) for name in names if not callable(vars(self).get(name))}

@@ -77,8 +77,7 @@ class EighResult(LaidOut):
 
     def _summary(self) -> dict[str, object]:
         shown = ("eigenvalues", "error", "converged", "method", "passes")
-        plain = self._plain()
-        return {"rank": len(self.eigenvalues)} | plain._shown(*shown)
+        return {"rank": len(self.eigenvalues)} | self._plain()._shown(*shown)
 
 
 def eigh(

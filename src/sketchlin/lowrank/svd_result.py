@@ -184,8 +184,7 @@ class SVDResult(LaidOut):
 
     def _summary(self) -> dict[str, object]:
         shown = ("shape", "rank", "s", "error", "converged", "method", "passes")
-        plain = self._plain()
-        return plain._shown(*shown)
+        return self._plain()._shown(*shown)
 
 
 def _mapped(apply: Callable[[Any], Rows], x: Matrix, name: str, layout: Layout) -> Rows:

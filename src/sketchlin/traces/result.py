@@ -42,9 +42,6 @@ class TraceResult(Result):
     def _as_array(self) -> float | complex:
         return self.value
 
-    def _summary(self) -> dict[str, object]:
-        return dict(vars(self))
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DiagonalResult(Result):
@@ -68,9 +65,6 @@ class DiagonalResult(Result):
 
     def _as_array(self) -> Array:
         return self.value
-
-    def _summary(self) -> dict[str, object]:
-        return dict(vars(self))
 
 
 def trace_result(estimate: Estimate, subject: str, allowed: str) -> TraceResult:

@@ -52,9 +52,6 @@ class SolveResult(Result):
     method: str
     passes: int
 
-    def _summary(self) -> dict[str, object]:
-        return dict(vars(self))
-
 
 def solve(
     K: Matrix,
