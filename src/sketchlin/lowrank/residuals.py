@@ -3,6 +3,7 @@
 import numpy as np
 
 from sketchlin._linalg.orthonormal import inner_products
+from sketchlin._linalg.row_norms import row_norms
 from sketchlin._linalg.types import Array, Rows, double_dtype, epsilon
 from sketchlin._operands import Operand
 from sketchlin._plan.accuracy import PROMISED_FLOOR
@@ -19,13 +20,13 @@ def of_shape(A: Operand, shape: tuple[int, int], name: str) -> Operand:
 def left_residuals(A: Operand, U: Rows, s: Array, Vh: Array) -> Array:
     """‖Avᵢ − sᵢuᵢ‖, from a product in double precision."""
     image = np.asarray(A.times(Vh.astype(double_dtype(Vh.dtype)), name="A"))
-    return _norms((image - np.asarray(U) * s.astype(np.float64)).T)
+    return row_norms((image - np.asarray(U) * s.astype(np.float64)).T)
 
 
 def right_residuals(A: Operand, U: Rows, s: Array, Vh: Array) -> Array:
     """‖Aᴴuᵢ − sᵢvᵢ‖."""
     image = A.left_times(A.as_rows(np.asarray(U, double_dtype(Vh.dtype))))
-    return _norms(image - s.astype(np.float64)[:, None] * Vh)
+    return row_norms(image - s.astype(np.float64)[:, None] * Vh)
 
 
 def gram_residuals(A: Operand, s: Array, Vh: Array) -> Array:
@@ -41,11 +42,4 @@ def gram_residuals(A: Operand, s: Array, Vh: Array) -> Array:
     for _ in range(2):  # Twice is enough, though V is orthonormal only in its own precision.
         W -= np.tril(inner_products(W, Vh), -1) @ Vh
     # No direction that is left has a value above the last, so any u will do for a zero.
-    return np.where(s > floor, _norms(W), s)
-
-
-def _norms(rows: Array) -> Array:
-    """Of each row, without overflow."""
-    unit = float(np.abs(rows).max(initial=0)) or 1.0
-    norms: Array = unit * np.linalg.norm(rows / unit, axis=1)
-    return norms
+    return np.where(s > floor, row_norms(W), s)
