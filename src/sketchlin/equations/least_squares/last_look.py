@@ -50,9 +50,8 @@ def last_look(equations: Tall | Wide, rank: int, *, is_accurate: bool = True) ->
     if is_single(T.x_dtype):  # Look at x as it is returned.
         scale = Scale.to_unit(np.abs(x).max(axis=0))
         equations.x = scale.undo(scale.apply(x).astype(single_dtype(x.dtype)).astype(x.dtype))
-        if (
-            column_norms(units * (equations.x - x)) > _NEGLIGIBLE_IN_SINGLE * equations.residual
-        ).any():
+        moved = column_norms(units * (equations.x - x))
+        if (moved > _NEGLIGIBLE_IN_SINGLE * equations.residual).any():
             equations.measure()
     x, misfit = equations.x, np.hypot(equations.residual, column_norms(T.ridges**0.5 * x))
     size = column_norms(units * x) + (b_norm := column_norms(T.B))

@@ -51,11 +51,8 @@ def decompose_incomplete(
     """The decomposition, and the model if one was needed. An empty column has a mean of NaN."""
     check_rank_fits(rule, source.shape, options)
     A, kept = restricted(source, pattern.rows, pattern.columns), pattern.columns
-    reachable, weights = (
-        replace(rule, rank=min(rule.rank, *A.shape)),
-        weights.at(pattern.rows, kept),
-    )
-    options = options.on_columns(kept)
+    reachable = replace(rule, rank=min(rule.rank, *A.shape))
+    weights, options = weights.at(pattern.rows, kept), options.on_columns(kept)
     if pattern.is_rectangle:
         found = decompose(
             A,

@@ -56,10 +56,8 @@ class StackedSVDResult(SVDResult):
 
     def residuals(self, A: Matrix) -> Array:
         (U, s, Vh), (A, _) = self._plain(), self._rows(A, "A", self._layout.columns, -1)
-        left, right = (
-            (A @ conjugate(Vh).mT).mT - s[..., None] * U.mT,
-            conjugate(U).mT @ A - s[..., None] * Vh,
-        )
+        left = (A @ conjugate(Vh).mT).mT - s[..., None] * U.mT
+        right = conjugate(U).mT @ A - s[..., None] * Vh
         norms = np.maximum(*(np.hypot.reduce(np.abs(each), axis=-1) for each in (left, right)))
         return np.reshape(norms, (*self._stack.shape, self.rank))
 

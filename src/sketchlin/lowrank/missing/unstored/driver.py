@@ -65,11 +65,8 @@ def decompose_unstored(
         origin[kept], unit[kept] = _column_statistics(known, average, spread)
     table = in_units(known, origin[kept], unit[kept])
 
-    rank, tol, generator = (
-        min(rule.rank, *table.shape),
-        options.tol or DEFAULT_TOL,
-        as_generator(rng),
-    )
+    rank, tol = min(rule.rank, *table.shape), options.tol or DEFAULT_TOL
+    generator = as_generator(rng)
     A, At = (SparseOperand(side, "X", source.tally) for side in (table, table.T.tocsr()))
     with own_threads(A):
         features, converged = rounds.fitted(A, At, rank, tol, generator)
