@@ -51,7 +51,7 @@ def _as_reals(given: Any, name: str) -> Array:
         reals = np.ma.filled(values.astype(np.float64), np.nan)
     except (TypeError, ValueError):
         raise TypeError(
-            f"{name}={given!r:.60} is not an array of real numbers; pass one, with no gaps."
+            f"{name}={given!r:.60} is not an array of real numbers; pass one, with none missing."
         ) from None
     if values.dtype.kind == "f" and reals.min(initial=0) < 0:
         # In single precision, the cosine of a pole's latitude is −4e-8.

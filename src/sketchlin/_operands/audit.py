@@ -48,8 +48,8 @@ class Audit:
             self.first = side, probe, self._image(side, probe)
         elif self.dtype.kind == "c" and side != self.first[0] and side not in self.pairs:
             # A dropped imaginary part hardly shows in AᴴA, which is nearly real. It does in iAᴴA.
-            turned = 1j * self.first[2][:, None] / (_length(self.first[2]) or 1.0)
-            self._examine(side, turned, self._image(side, turned)[:, None])
+            rotated = 1j * self.first[2][:, None] / (_norm(self.first[2]) or 1.0)
+            self._examine(side, rotated, self._image(side, rotated)[:, None])
         product = self.sides[side](X)
         with np.errstate(all="ignore"):
             if self.blocks < _EXAMINED_BLOCKS or not np.isfinite(product.sum()):
@@ -63,7 +63,7 @@ class Audit:
     def _examine(self, side: int, X: Array, product: Array) -> None:
         weights = fixed_probes(1, X.shape[1], X.dtype)[0]
         x, image = X @ weights, product @ weights
-        length = _length(x)
+        length = _norm(x)
         # What may have left the range of the dtype is for the caller, which will scale it.
         if not length or (self.norm and not is_moderate(self.norm * length, self.dtype)):
             return
@@ -90,9 +90,9 @@ class Audit:
         assert self.first is not None
         side, probe, before = self.first
         after = self._image(side, probe)
-        size = max(_length(before), _length(after)) or 1.0
+        size = max(_norm(before), _norm(after)) or 1.0
         change = after / size - before / size
-        noise = _length(change)
+        noise = _norm(change)
         effect = abs(np.vdot(before / size, change)) + noise**2
         if exceeds_rounding(noise, 1.0) and effect > self.tally.tol:
             raise ValueError(
@@ -114,9 +114,9 @@ class Audit:
                 f"A product with the operator {self.name} gave NaN or infinity; check its entries "
                 "and its functions."
             )
-        self.norm = max(self.norm, _length(image))
+        self.norm = max(self.norm, _norm(image))
 
 
-def _length(vector: Array) -> float:
+def _norm(vector: Array) -> float:
     """BLAS's norm, whose squares cannot overflow."""
     return float(scipy.linalg.norm(vector, check_finite=False))

@@ -67,15 +67,15 @@ class DiagonalResult(Result):
         return self.value
 
 
-def trace_result(estimate: Estimate, subject: str, allowed: str) -> TraceResult:
-    check_estimate(estimate, subject, allowed)
+def trace_result(estimate: Estimate, quantity: str, allowed: str) -> TraceResult:
+    check_estimate(estimate, quantity, allowed)
     value = np.asarray(estimate.value).item()
     return TraceResult(value, estimate.standard_error, estimate.converged, estimate.products)
 
 
-def check_estimate(estimate: Estimate, subject: str, allowed: str) -> None:
+def check_estimate(estimate: Estimate, quantity: str, allowed: str) -> None:
     """Refuse a value that has overflowed, and warn if it may be off by more than `allowed`."""
     if not np.isfinite(estimate.value).all():
-        raise ValueError(f"The {subject} overflows float64; scale M or the function down.")
+        raise ValueError(f"The {quantity} overflows float64; scale M or the function down.")
     if estimate.warning:
-        warn_not_converged(f"The {subject} may be off by more than {allowed}: {estimate.warning}.")
+        warn_not_converged(f"The {quantity} may be off by more than {allowed}: {estimate.warning}.")

@@ -65,7 +65,7 @@ class ScaledGram:
         units, ridges = self.units, self.T.ridges
         target = np.maximum(target, np.finfo(float).tiny ** 0.5)
         pace = _Pace(float((column_norms(g) / target).max()), self.max_steps)
-        # One more equation, 0·y = tracer, is too faint to disturb CG, and gives y = q(0) tracer.
+        # One more equation, 0·y = tracer, is too small to disturb CG, and gives y = q(0) tracer.
         tracer = epsilon(g.dtype) * target
 
         def product(p: Array) -> Array:

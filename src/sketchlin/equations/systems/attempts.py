@@ -118,10 +118,10 @@ def _refine_by_cg(
     def is_spent() -> bool:
         return steps * len(is_singular) >= _FREE_STEPS and steps >= allowance()
 
-    def is_solved(goal: Array, r: Array) -> Array:
+    def is_solved(target: Array, r: Array) -> Array:
         norms = column_norms(r)
         report_errors(norms, iterate.allowed)
-        is_done: Array = (norms <= goal) | is_singular | is_spent()
+        is_done: Array = (norms <= target) | is_singular | is_spent()
         return is_done
 
     @functools.cache
@@ -132,7 +132,7 @@ def _refine_by_cg(
         correction, _ = conjugate_gradients(
             times,
             np.where(iterate.norms > iterate.allowed, iterate.r, 0),
-            is_solved=functools.partial(is_solved, _goal(iterate, attempt)),
+            is_solved=functools.partial(is_solved, _target(iterate, attempt)),
             max_steps=2**62,
             precondition=precondition,
         )
@@ -143,11 +143,11 @@ def _refine_by_cg(
     iterate.is_out_of_steps = attempt.successor is None and is_spent()
 
 
-def _goal(iterate: Iterate, attempt: Attempt) -> Array:
+def _target(iterate: Iterate, attempt: Attempt) -> Array:
     """Where CG stops: under what is allowed, or at what its products can reach."""
     A, norms = iterate.A, iterate.norms
     least = np.maximum(
         attainable(A, attempt.dtype) * norms, epsilon(A.dtype) * column_norms(iterate.b)
     )
-    goal: Array = np.minimum(np.maximum(iterate.allowed / 2, least), norms / 8)
-    return goal
+    target: Array = np.minimum(np.maximum(iterate.allowed / 2, least), norms / 8)
+    return target

@@ -78,11 +78,11 @@ def iterative_solver(
         return Ap
 
     def solve(b: Array) -> Array:
-        goal = share * np.linalg.norm(b, axis=0)
+        target = share * np.linalg.norm(b, axis=0)
         x, converged = conjugate_gradients(
             multiply,
             np.ascontiguousarray(b),
-            is_solved=lambda r: np.linalg.norm(r, axis=0) <= goal,
+            is_solved=lambda r: np.linalg.norm(r, axis=0) <= target,
             max_steps=steps,
         )
         if not converged:

@@ -170,6 +170,8 @@ def _clip(T: Array, bound: float) -> None:
 
 # An entry counts as at most this many times the upper quartile, which sparse errors hardly move.
 _QUARTILES = 30
+# About so many entries are enough for a quartile, and quick to sort.
+_SAMPLED = 2**16
 
 
 def _robust_norm(X: Array) -> float:
@@ -177,7 +179,7 @@ def _robust_norm(X: Array) -> float:
 
     L grows by about τ a round at most, so from too low a τ it stops short of the large entries.
     """
-    sizes = np.abs(X[:: 1 + X.size // 2**16])
+    sizes = np.abs(X[:: 1 + X.size // _SAMPLED])
     sizes = sizes[sizes > 0] if sizes.any() else np.abs(X[X != 0])
     if not len(sizes):
         return 1.0

@@ -33,6 +33,8 @@ _BATCH = 2**18
 _LARGE = 2**22
 # Beyond this short side, finding every eigenpair of a Gram matrix costs more than an iteration.
 _WIDEST_BATCHED = 160
+# A warning names only so many matrices, to stay readable.
+_MOST_NAMED = 20
 
 
 def svd_of_stack(
@@ -124,9 +126,9 @@ class _Stack:
         if messages:
             self.missed[place] = messages[0]
 
-    def warn(self, most_named: int = 20) -> None:
+    def warn(self) -> None:
         if places := sorted(self.missed):
-            names = [*map(self.name, places[:most_named]), "..."][: len(places)]
+            names = [*map(self.name, places[:_MOST_NAMED]), "..."][: len(places)]
             warn_not_converged(
                 f"{len(places)} of {math.prod(self.shape)} matrices did not converge: "
                 f"{', '.join(names)}. For {names[0]}: {self.missed[places[0]]}"
