@@ -27,7 +27,7 @@ def closeness(x, y, width):
         {"kernel": "sigmoid", "gamma": 2.0, "coef0": -1.0, "alpha": 0.01},
         {"kernel": "rbf", "alpha": [0.1, 3.0, 0.1]},
     ],
-    ids=str,
+    ids=lambda options: str(options.get("kernel")).partition(" at ")[0],
 )
 @pytest.mark.filterwarnings("ignore:Singular matrix")
 def test_it_agrees(rng, options):
