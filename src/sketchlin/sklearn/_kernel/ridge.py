@@ -14,6 +14,7 @@ from sketchlin._runtime.checks import check_finite, check_real
 from sketchlin.equations.kernel_ridge import kernel_ridge
 from sketchlin.kernels.products import cross_times
 from sketchlin.sklearn._base import Estimator
+from sketchlin.sklearn._components import sample_weights
 from sketchlin.sklearn._input import as_samples, check_square
 from sketchlin.sklearn._kernel.choice import KernelChoice
 
@@ -80,7 +81,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         with self._fitting(X) as samples:
             y = _checked_targets(y, samples.shape[0])
             Y = y.reshape(len(y), -1)
-            alphas, weights = _alphas(self.alpha, Y.shape[1]), _weights(sample_weight, len(Y))
+            alphas, weights = _alphas(self.alpha, Y.shape[1]), sample_weights(sample_weight, len(Y))
+            weights = np.ones(len(Y)) if weights is None else weights
             self._choice = self._chosen_kernel(samples)
             rows = forms.loaded(samples)
             check_finite(rows, "X")
@@ -141,13 +143,3 @@ def _alphas(alpha: Any, count: int) -> Array:
     if np.shape(alpha) not in ((), (1,), (count,)):
         raise ValueError(f"alpha has shape {np.shape(alpha)}; pass one value, or one a target.")
     return np.resize([check_real("alpha", x, include_low=True) for x in np.ravel(alpha)], count)
-
-
-def _weights(given: Matrix | None, n: int) -> Array:
-    weights = np.asarray(1.0 if given is None else given, np.float64)
-    if weights.shape not in ((), (n,)):
-        raise ValueError(f"sample_weight has shape {weights.shape}; pass one number, or {n}.")
-    check_finite(weights, "sample_weight")
-    if weights.min() < 0 or not weights.any():
-        raise ValueError("sample_weight is negative somewhere, or all zero; pass positive weights.")
-    return np.broadcast_to(weights, n)
