@@ -165,11 +165,15 @@ def _genes(X: Matrix, mask_var: Any, var: Any) -> tuple[Operand, Array | None]:
     return Selection(as_operand(X, "data", allow_missing=True), slice(None), mask), mask
 
 
+# scanpy's own default, for when it has not been imported.
+_N_PCS = 50
+
+
 def _count(n_comps: int | None, most: int) -> int:
     if n_comps is not None:
         return check_integer("n_comps", n_comps, most=most)
     settings = getattr(sys.modules.get("scanpy"), "settings", None)
-    return max(1, min(getattr(settings, "N_PCS", 50), most - 1))
+    return max(1, min(getattr(settings, "N_PCS", _N_PCS), most - 1))
 
 
 def _loadings(components: Array, mask: Array | None) -> Array:

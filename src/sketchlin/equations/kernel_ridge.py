@@ -31,8 +31,8 @@ def kernel_ridge(
     except NotSemidefiniteError:
         A, is_direct = _formed(K, ridges), True
         x = (pivoted_solver(A) or np.zeros_like)(b)
-        lengths = np.linalg.norm(b, axis=0)
-        residual = np.max(np.linalg.norm(A @ x - b, axis=0) / np.where(lengths, lengths, 1))
+        b_norms = np.linalg.norm(b, axis=0)
+        residual = np.max(np.linalg.norm(A @ x - b, axis=0) / np.where(b_norms, b_norms, 1))
     if not residual < _USELESS:
         warn_not_converged(f"The kernel is singular, so the fit is by least squares; {remedy}.")
         A, root = _formed(K, ridges), np.sqrt(weights)

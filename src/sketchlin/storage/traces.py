@@ -4,15 +4,7 @@ from typing import Any
 
 from sketchlin._krylov.quadrature import Tridiagonals
 from sketchlin._linalg.scaling import Scale
-from sketchlin.storage.fields import (
-    COUNT,
-    FLAG,
-    NUMBER,
-    Dense,
-    Record,
-    Schema,
-    optional,
-)
+from sketchlin.storage.fields import COUNT, FLAG, NUMBER, Dense, Record, Schema, optional
 from sketchlin.traces.density_result import SpectralDensityResult
 from sketchlin.traces.function import Precision
 from sketchlin.traces.result import DiagonalResult, TraceResult

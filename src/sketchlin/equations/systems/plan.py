@@ -18,6 +18,7 @@ from sketchlin._runtime.memory import can_spare, has_room_for
 from sketchlin.equations.systems.system import System
 from sketchlin.kernels.preconditioner import preconditioner_size
 
+# One operation in double precision, reading one byte, and Python's share of a step of CG.
 _FLOP, _BYTE, _CALLS = 1 / 70e9, 1 / 25e9, 4e-5
 
 

@@ -11,10 +11,7 @@ from sketchlin._operands.weights import UNWEIGHTED, Weights
 from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.options import Options, check_rank_fits, meets_tol
 from sketchlin._plan.request import Request
-from sketchlin._plan.routes import (
-    is_better_loaded,
-    is_direct,
-)
+from sketchlin._plan.routes import is_better_loaded, is_direct
 from sketchlin._runtime.checks import check_fits_in_memory, held_warnings
 from sketchlin.lowrank.triplets.factors import Factors
 from sketchlin.lowrank.triplets.light_columns import with_light_columns

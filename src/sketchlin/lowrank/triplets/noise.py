@@ -61,9 +61,9 @@ def _largest_rank(A: Operand, factors: Factors, of_mean: Array | float) -> tuple
     rows = np.concatenate([part[0] for part in parts])
     columns = functools.reduce(np.add, (part[1] for part in parts))
     s, Uh = factors.s, np.asarray(factors.U).T
-    by_row = _Lines(rows, Uh * s[:, None], Uh, of_mean)
+    by_row = _AxisResiduals(rows, Uh * s[:, None], Uh, of_mean)
     UhA = A.left_times(factors.U)
-    by_column = _Lines(columns, UhA.astype(double_dtype(UhA.dtype)), factors.Vh, 0.0)
+    by_column = _AxisResiduals(columns, UhA.astype(double_dtype(UhA.dtype)), factors.Vh, 0.0)
     # Subtraction shows no smaller share of a line's squared norm.
     rounding = FLOOR * epsilon(A.dtype)
     short = min(by_row, by_column, key=lambda lines: lines.count)
@@ -83,7 +83,7 @@ def _largest_rank(A: Operand, factors: Factors, of_mean: Array | float) -> tuple
     return 0, threshold
 
 
-class _Lines:
+class _AxisResiduals:
     """What the components leave of each row, or of each column. `fixed` is the mean's leverage."""
 
     def __init__(self, squares: Array, fitted: Array, basis: Array, fixed: Array | float) -> None:

@@ -11,11 +11,7 @@ from sketchlin._operands.standardization import Standardization
 from sketchlin._plan.accuracy import RankRule
 from sketchlin._plan.options import Options
 from sketchlin._plan.request import Request
-from sketchlin._plan.routes import (
-    check_fits,
-    is_better_transposed,
-    plan,
-)
+from sketchlin._plan.routes import check_fits, is_better_transposed, plan
 from sketchlin.lowrank.triplets.attempts import by_lapack
 from sketchlin.lowrank.triplets.factors import Factors
 from sketchlin.lowrank.triplets.light_columns import with_light_columns
