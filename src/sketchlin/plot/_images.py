@@ -75,11 +75,8 @@ def components(
     axes = _panels(ax, fields.shape)
     if fields.ndim == 3:
         limit = np.nanmax(np.abs(fields), initial=0) or 1.0
-        style = (
-            {"cmap": "RdBu_r"}
-            | ({} if "norm" in style else {"vmin": -limit, "vmax": limit})
-            | style
-        )
+        limits = {} if "norm" in style else {"vmin": -limit, "vmax": limit}
+        style = {"cmap": "RdBu_r"} | limits | style
     for panel, field, title in zip(axes, fields, titles, strict=True):
         drawn = _draw_field(panel, field, grid, column_names(result), style)
         panel.set_title(", ".join([title, *cut]), fontsize="medium")
@@ -121,11 +118,8 @@ def _cut(fields: Array, grid: Any, at: dict[Any, int]) -> tuple[Array, Any, list
             else f"{name} = {grid[name].values[position]!s}"
         )
     index = tuple(at.get(name, slice(None)) for name in names)
-    return (
-        np.stack([field[index] for field in fields]),
-        None if grid is None else grid[index],
-        words,
-    )
+    fields = np.stack([field[index] for field in fields])
+    return fields, None if grid is None else grid[index], words
 
 
 def _panels(ax: Any, shape: tuple[int, ...]) -> Array:

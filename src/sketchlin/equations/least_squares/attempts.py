@@ -154,9 +154,9 @@ def _directions(
     """Those of T; and those of A alone, if the ridge is too weak to keep x from its null space."""
     found = measure_rest(T, split(T), rows)
     if T.ridge:
-        is_faint = least_lift(T) * column_norms(found.P).max(initial=0) > 1
+        is_weak = least_lift(T) * column_norms(found.P).max(initial=0) > 1
         ridge_share = np.linalg.norm(found.P * (T.ridge**0.5 / found.norms[:, None]))
-        if found.W.size or (is_faint and ridge_share > 0.5):
+        if found.W.size or (is_weak and ridge_share > 0.5):
             return found, measure_rest(A := replace(T, ridge=0.0), split(A), rows)
     return found, found
 
