@@ -35,6 +35,9 @@ DRAWINGS = {
     "biplot": lambda X, **where: plot.biplot(sl.pca(X, 3), X, arrows=2, **where),
     "components": lambda X, **where: plot.components(sl.pca(X, 3), 1, **where)[0],
     "spectrum": lambda X, **where: plot.spectrum(sl.svd(X, 3), **where),
+    "spectral_density": lambda X, **where: plot.spectral_density(
+        sl.spectral_density(X.T @ X), **where
+    ),
     "explained_variance": lambda X, **where: plot.explained_variance(sl.pca(X, 3), **where),
     "distance_distortion": lambda X, **where: plot.distance_distortion(X, X[:, :3], **where),
     "embedding": lambda X, **where: plot.embedding(X, **where),
