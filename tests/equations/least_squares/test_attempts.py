@@ -74,3 +74,17 @@ def test_a_miss_is_never_silent(rng, monkeypatch):
     monkeypatch.setattr(driver, "plan", lambda *_: [Attempt("gram")])
     with pytest.warns(sl.ConvergenceWarning, match="short of its accuracy"):
         assert not sl.lstsq(*conditioned(rng, 300, 20, 1e12, 0)).converged
+
+
+@pytest.mark.parametrize("shape", [(200, 200), (300, 150), (150, 300)])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_nearly_square_matrix_of_low_rank_goes_to_lapack_if_its_units_are_alike(
+    shape, dtype, rng, seed
+):
+    left = rng.standard_normal((shape[0], 20)) * (1 + 2j if dtype is complex else 1)
+    right, b = rng.standard_normal((20, shape[1])), rng.standard_normal(shape[0])
+    for weights, method in (1, "exact"), (np.geomspace(1, 1000, shape[0])[:, None], "gram"):
+        result = sl.lstsq((weights * left) @ right, b, rng=seed)
+        assert (result.method, result.rank) == (method, 20)
+        shortest = np.linalg.pinv(right) @ np.linalg.pinv(weights * left) @ b
+        assert distance(result.x, shortest) < 1e-11

@@ -6,7 +6,6 @@ attempt that falls short hands on the problem, which its first pass may have sca
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,13 +16,15 @@ from sketchlin._linalg.orthonormal import column_norms
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.scaling import Scale, is_moderate
 from sketchlin._linalg.small import adjoint
-from sketchlin._linalg.types import Array, epsilon, single_dtype
+from sketchlin._linalg.types import Array, DType, epsilon, single_dtype
 from sketchlin._operands import as_operand, forms
 from sketchlin._operands.row_source import own_threads
 from sketchlin._plan.loop import Shortfall
+from sketchlin._runtime.memory import can_spare
 from sketchlin.equations.least_squares.directions import (
     MOST_MAGNIFIED,
     Directions,
+    has_rank,
     is_null_in,
     least_lift,
     measure_rest,
@@ -68,14 +69,22 @@ def make(attempt: Attempt, T: LeastSquaresProblem) -> Outcome:
     return _by_single_gram(T) if attempt.is_single else _by_gram(T)
 
 
+# Without scaling or refinement, LAPACK's error grows with the spread of row or column norms.
+_MOST_SPREAD = 32
+
+
 def _by_lapack(T: LeastSquaresProblem) -> Outcome:
-    """Gives up near a deficient rank, which is for the rule in `directions` to judge."""
+    """Gives up on a rank in doubt, which is for the rule in `directions` to judge."""
     tall, T = T.first_pass(lambda A: forms.dense(A).astype(T.dtype, copy=False))
     (n, d), B = tall.shape, T.B
     # Householder's QR keeps the digits of light rows only if the heavy ones come first.
     stacked = np.vstack([T.ridge**0.5 * np.eye(d), tall]) if T.ridge else tall
     if not is_moderate((norms := column_norms(stacked)).min() ** 2, T.dtype):
         return Shortfall(T)
+    if not T.equilibrates:
+        if any(x.max() > _MOST_SPREAD * x.min() for x in (norms, column_norms(tall.T))):
+            return Shortfall(T)
+        norms = np.full_like(norms, norms.max())
     eps, held = T.column_eps.max(), replace(T, tall=as_operand(tall))
     cut = max(ROUNDINGS**2 * eps, MOST_MAGNIFIED * epsilon(T.dtype), least_lift(T))
     if T.is_wide:
@@ -86,10 +95,12 @@ def _by_lapack(T: LeastSquaresProblem) -> Outcome:
         padded = np.vstack([np.zeros((d, B.shape[1])), B]) if T.ridge else B
         x, _, rank, s = np.linalg.lstsq(stacked / norms, padded, rcond=cut)
         equations = Tall(held, norms, x / norms[:, None])
-    if rank < d or _may_spoil_fit(T, norms, 1 / s[-1] / norms.min()):
+    # Of the many x at a deficient rank, only the unscaled problem's is the shortest.
+    is_in_doubt = rank < d and (T.equilibrates or not has_rank(tall, rank, T.tall.finest_dtype))
+    if is_in_doubt or _may_spoil_fit(T, norms, 1 / s[rank - 1] / norms.min()):
         return Shortfall(T)
     equations.measure()
-    return Solution(last_look(equations, d), "exact", T.scale)
+    return Solution(last_look(equations, int(rank)), "exact", T.scale)
 
 
 def _by_iteration(T: LeastSquaresProblem, attempt: Attempt) -> Outcome:
@@ -102,8 +113,14 @@ def _by_iteration(T: LeastSquaresProblem, attempt: Attempt) -> Outcome:
 
 def _by_gram(T: LeastSquaresProblem) -> Solution:
     gram, T = T.first_pass(lambda A: forms.gram(A, T.dtype), lambda G: float(G.trace().real))
-    split = functools.partial(split_gram, gram=gram, precision=T.tall.finest_dtype)
-    return _refined(T, *_directions(T, split, max(T.tall.shape)), "gram")
+    (n, d), first = T.tall.shape, split_gram(T, gram, T.tall.finest_dtype)
+    # To measure most directions of a nearly square T takes several times as long as LAPACK.
+    is_slow = 2 * first.W.shape[1] > d and d <= n <= 4 * d
+    if is_slow and not T.ridge and can_spare(3 * n * gram[0].nbytes):
+        outcome = _by_lapack(replace(T, equilibrates=False))
+        if isinstance(outcome, Solution) and outcome.converged:
+            return outcome
+    return _refined(T, *_directions(T, gram, first, T.tall.finest_dtype, max(n, d)), "gram")
 
 
 # Measuring more unresolved directions than this would cost what single precision saved.
@@ -120,7 +137,7 @@ def _by_single_gram(T: LeastSquaresProblem) -> Outcome:
             return Shortfall(T)
         if (first := split_gram(T, gram, single)).W.shape[1] > _MOST_UNRESOLVED_SHARE * d:
             return Shortfall(T)
-    found, of_a = _directions(T, lambda U: first if U is T else split_gram(U, gram, single), n)
+    found, of_a = _directions(T, gram, first, single, n)
     # A column that seems to be zero may only have underflowed.
     if not (gram.diagonal().all() or is_null_in(T, of_a)):
         return Shortfall(T)
@@ -134,7 +151,7 @@ def _by_sketch(T: LeastSquaresProblem, attempt: Attempt) -> Outcome:
     SA, T = T.first_pass(functools.partial(shorten_columns_in_double, S))
     ST = replace(T, tall=as_operand(SA), tol=0.1)
     gram = forms.gram(ST.tall, T.dtype)
-    found, of_a = _directions(ST, functools.partial(split_gram, gram=gram, precision=T.dtype), n)
+    found, of_a = _directions(ST, gram, split_gram(ST, gram, T.dtype), T.dtype, n)
     # A sketch mixes large rows with small ones, so it cannot judge the rounding of the entries.
     if not is_null_in(T if of_a is found else replace(T, ridge=0.0), of_a):
         return Shortfall(T)
@@ -149,15 +166,16 @@ def _by_sketch(T: LeastSquaresProblem, attempt: Attempt) -> Outcome:
 
 
 def _directions(
-    T: LeastSquaresProblem, split: Callable[[LeastSquaresProblem], Directions], rows: int
+    T: LeastSquaresProblem, gram: Array, split: Directions, precision: DType, rows: int
 ) -> tuple[Directions, Directions]:
     """Those of T; and those of A alone, if the ridge is too weak to keep x from its null space."""
-    found = measure_rest(T, split(T), rows)
+    found = measure_rest(T, split, rows)
     if T.ridge:
         is_weak = least_lift(T) * column_norms(found.P).max(initial=0) > 1
         ridge_share = np.linalg.norm(found.P * (T.ridge**0.5 / found.norms[:, None]))
         if found.W.size or (is_weak and ridge_share > 0.5):
-            return found, measure_rest(A := replace(T, ridge=0.0), split(A), rows)
+            A = replace(T, ridge=0.0)
+            return found, measure_rest(A, split_gram(A, gram, precision), rows)
     return found, found
 
 

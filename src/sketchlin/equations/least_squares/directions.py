@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from sketchlin._linalg.cholesky import pivoted_cholesky
-from sketchlin._linalg.orthonormal import column_dots
+from sketchlin._linalg.orthonormal import column_dots, column_norms
 from sketchlin._linalg.rounding import ROUNDINGS
 from sketchlin._linalg.small import adjoint, descending_eigh
 from sketchlin._linalg.thin import THIN
@@ -63,8 +63,6 @@ def split_gram(T: LeastSquaresProblem, gram: Array, precision: DType) -> Directi
     P[pivots[:rank]] = inverse[:rank, :rank]
     W = -P @ (adjoint(P) @ gram[:, left])
     W[left, np.arange(len(left))] = 1
-    # Rounding must not reach a zero column's row, which its unit would magnify without bound.
-    W[is_present] = np.linalg.qr(W[is_present])[0]
     return Directions(norms, P, W)
 
 
@@ -91,6 +89,9 @@ def measure_rest(T: LeastSquaresProblem, split: Directions, rows: int) -> Direct
     clearly not zero from W to P.
     """
     (norms, P, W, _), units, precision = split, 1 / split.norms[:, None], T.tall.finest_dtype
+    # Rounding must not reach a zero column's row, which its unit would magnify without bound.
+    W, is_present = W.copy(), W.any(axis=1) | P.any(axis=1)
+    W[is_present] = np.linalg.qr(W[is_present])[0] if W.size else 0
     most_of_entries, error_before = ROUNDINGS * T.column_eps.max(), np.inf
     # TW overlaps TP by rounding. Where removing that is expensive, first see whether it matters.
     is_probed = W.shape[1] > THIN
@@ -126,6 +127,12 @@ def _floor_of_arithmetic(P: Array, rows: int, precision: DType) -> float:
     """A direction fits about 1/√rows of a residual, and the rounding of Aᴴr adds eps/σ of it."""
     next_value, eps = 1 / np.linalg.norm(P, axis=0).max(initial=1), epsilon(precision)
     return float(max(2 * rows**0.5 * eps, min(next_value / _GAP, min(rows, MOST_MAGNIFIED) * eps)))
+
+
+def has_rank(tall: Array, rank: int, precision: DType) -> bool:
+    """Whether the rule counts every singular value after the first `rank` as zero."""
+    s = np.linalg.svdvals(tall / column_norms(tall))
+    return bool(s[rank] <= _floor_of_arithmetic(np.diag(1 / s[:rank]), len(tall), precision))
 
 
 def _floor_of_entries(T: LeastSquaresProblem, V: Array) -> Array:
