@@ -115,7 +115,7 @@ def test_an_operator_gets_its_own_dtype(call, M):
 def test_a_part_keeps_the_precision_of_the_whole_unless_it_refuses(M):
     single = M.astype("f4")
     exact = 2 * np.linalg.svdvals(single.astype(float))[:3]
-    found = sl.svd(2.0 * symmetric(single.dot, "f4"), 3, tol=1e-10, rng=0)
+    found = sl.svd(np.float64(2) * symmetric(single.dot, "f4"), 3, tol=1e-10, rng=0)
     np.testing.assert_allclose(found.s, exact, 1e-10)
     strict = symmetric(lambda V: single @ V.astype("f4", casting="no"), "f4")
     np.testing.assert_allclose(sl.svd(2j * strict, 3, rng=0).s, exact, 1e-3)
