@@ -75,3 +75,14 @@ def test_crowded_values_of_a_very_sparse_matrix_are_filtered(seed, monkeypatch, 
     assert len(degrees) == 1 and degrees[0] > 1 and result.converged
     np.testing.assert_allclose(result.s, values[:4], rtol=tol)
     assert result.residuals(A).max() <= (residual_tol or 1)
+
+
+@pytest.mark.parametrize(("next_share", "needs_qr"), [(0.5, False), (1 - 1e-6, True)])
+def test_a_gap_lets_one_pass_mend_the_gram_matrix(next_share, needs_qr, rng, seed, monkeypatch):
+    values = np.r_[np.geomspace(1, 1e-4, 20), 1e-4 * next_share * 0.7 ** np.arange(20)]
+    U, V = (np.linalg.qr(rng.standard_normal((n, 40)))[0] for n in (5000, 40))
+    factored, r_form = [], attempts.r_form
+    monkeypatch.setattr(attempts, "r_form", lambda *given: factored.append(1) or r_form(*given))
+    result = sl.svd(U * values @ V.T, 20, tol=1e-10, rng=seed)
+    assert bool(factored) == needs_qr
+    np.testing.assert_allclose(result.s, values[:20], rtol=1e-10)

@@ -26,13 +26,18 @@ _TAIL_FOR_SINGLE_VECTORS = 1e-5
 
 
 def finish(
-    A: ScaledOperand, pairs: Eigenpairs, dtype: DType, rule: RankRule, request: Request
+    A: ScaledOperand,
+    pairs: Eigenpairs,
+    dtype: DType,
+    rule: RankRule,
+    request: Request,
+    noise: float = 0.0,
 ) -> Factors:
-    """One more pass, for `pairs` that were found in `dtype`. It must bear out their values."""
+    """One more pass, for `pairs` found in `dtype`. It must bear out their values, up to `noise`."""
     factors = _in_needed_precision(A, pairs, dtype, rule, request)
     values = factors.s**2
     # Both are within the tolerance of the truth, if all is well.
-    slack = 2 * request.tolerance.slack(values, values[0])
+    slack = 2 * request.tolerance.slack(values, values[0]) + noise
     agrees = bool((np.abs(values - pairs.values) <= slack).all())
     return replace(factors, converged=factors.converged and pairs.converged and agrees)
 

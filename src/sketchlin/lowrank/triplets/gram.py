@@ -1,7 +1,8 @@
 """The attempt that forms G = AᴴA in one pass, and finds its leading eigenpairs in memory.
 
 Rounding moves every eigenvalue of G by up to `gram_noise`. A share tol of σ is 2·tol of λ = σ², so
-the attempt stands only if that noise is under 2·tol·λₖ.
+the attempt stands only if that noise is under 2·tol·λₖ. One more pass, over the eigenvectors' span,
+leaves only noise²/(λₖ − λₖ₊₁), which may do instead.
 """
 
 import math
@@ -63,6 +64,10 @@ def by_gram(
     nonzero = np.count_nonzero(G.diagonal()) if method == "exact" else len(values)
     values[nonzero:] = 0
     if noise > allowed * values[:nonzero].min(initial=np.inf):
+        # An attempt with a tolerance of its own stands in for LAPACK, whose vectors are finer.
+        may_refine = rule.is_fixed and attempt.tol == math.inf and not is_single(dtype)
+        if may_refine and (apart := _pairs_before_gap(G, values, noise, allowed)):
+            return replace(finish(A, apart, dtype, rule, request, noise), method="exact")
         sure = np.count_nonzero(MARGIN * noise < allowed * values)
         ratio = (max(values[-1], 0) + noise) / values[0]
         return Shortfall(replace(learnt, known=pairs.Vh[:sure], ratio=ratio))
@@ -87,6 +92,18 @@ def _eigenpairs(
     values, vectors = partial_eigh(G, problem.rank if problem.is_rank_known else None)
     rank = criterion.count(values)
     return Eigenpairs(values[:rank].astype(np.float64), adjoint(vectors[:, :rank])), "exact"
+
+
+def _pairs_before_gap(G: Array, values: Array, noise: float, allowed: float) -> Eigenpairs | None:
+    """As many pairs as `values`, if A's own values on their span are within the `allowed` share."""
+    rank, least = len(values), values[-1] - noise
+    if rank == len(G) or least * allowed**0.5 <= noise:  # No gap could be wide enough.
+        return None
+    values, vectors = partial_eigh(G, rank + 1)
+    gap = values[rank - 1] - values[rank] - 2 * noise
+    if noise / least * noise > allowed * gap:
+        return None
+    return Eigenpairs(values[:rank], adjoint(vectors[:, :rank]))
 
 
 def _foreseen_noise(matrix: Standardization, rank: int, dtype: DType) -> float:
