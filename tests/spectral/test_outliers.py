@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 import sketchlin as sl
-from sketchlin.spectral import outliers
+from sketchlin.spectral import model, outliers
 from sketchlin.spectral.cover import Cover
 from tests.spectral.shapes import moons, rings, same_partition
 
@@ -247,3 +247,11 @@ def test_eigenvectors_give_the_sizes_of_small_groups_in_any_basis(rng):
 )
 def test_clusters_are_missing_where_cuts_after_the_eigengap_tie(costs, count, missing):
     assert outliers.missing_clusters(np.array(costs), count) == missing
+
+
+def test_an_eigenvector_to_spare_does_not_peel_a_cloud(rng, seed, monkeypatch):
+    X = rng.standard_normal((8, 200))[np.arange(2000) % 8] + rng.standard_normal((2000, 200))
+    solves, solve = [], model.neighbour_model
+    monkeypatch.setattr(model, "neighbour_model", lambda *given: solves.append(1) or solve(*given))
+    sl.spectral_embedding(X, 8, rng=seed)
+    assert len(solves) < model._MOST_ROUNDS / 2

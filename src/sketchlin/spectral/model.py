@@ -133,8 +133,23 @@ def _solve_without_outliers(
         if not _can_drop(cover, is_outlier, count):
             break
         cover = cover.without(is_outlier)
+        is_last = _marks_only_fringe(model, is_outlier)
         model = neighbour_model(cover, count, breadth, limits.suspect, tolerance)
+        if is_last:
+            break
     return model
+
+
+# An eigenvalue is the share of a group's links that stay within it. A group that keeps less than
+# this is the fringe of a cloud, and leaving it out only uncovers another.
+_LEAST_KEPT_SHARE = 0.5
+
+
+def _marks_only_fringe(model: LandmarkModel, is_outlier: Array) -> bool:
+    """Whether eigenvectors to spare mark these. With few clear cuts, a fringe may hide clusters."""
+    is_apart = model.vectors[is_outlier] ** 2 @ (model.eigenvalues - _LEAST_KEPT_SHARE) > 0
+    is_clear = 1 - model.eigenvalues < _DISCONNECTED_COST
+    return bool(is_clear.mean() > 1 / 2 and not is_apart.any())
 
 
 def _can_drop(cover: Cover, is_outlier: Array, count: int) -> bool:
