@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from sketchlin._linalg.scaling import is_moderate
-from sketchlin._linalg.seeds import fixed_probes
+from sketchlin._linalg.seeds import fixed_probes, random_probes
 from sketchlin._linalg.symmetry import exceeds_rounding
 from sketchlin._linalg.types import Array, DType
 from sketchlin._operands.adjoints import false_adjoint, mismatch_allowed
@@ -44,7 +44,8 @@ class Audit:
 
     def _multiply(self, side: int, X: Array) -> Array:
         if self.first is None:
-            probe = fixed_probes(1, len(X), self.dtype).T
+            probe = random_probes(1, len(X), self.dtype).T
+            probe /= _norm(probe.ravel())
             self.first = side, probe, self._image(side, probe)
         elif self.dtype.kind == "c" and side != self.first[0] and side not in self.pairs:
             # A dropped imaginary part hardly shows in AᴴA, which is nearly real. It does in iAᴴA.
@@ -62,7 +63,7 @@ class Audit:
 
     def _examine(self, side: int, X: Array, product: Array) -> None:
         weights = fixed_probes(1, X.shape[1], X.dtype)[0]
-        x, image = X @ weights, product @ weights
+        x, image = X.dot(weights), product.dot(weights)
         length = _norm(x)
         # What may have left the range of the dtype is for the caller, which will scale it.
         if not length or (self.norm and not is_moderate(self.norm * length, self.dtype)):
