@@ -96,7 +96,8 @@ def _by_lapack(T: LeastSquaresProblem) -> Outcome:
         x, _, rank, s = np.linalg.lstsq(stacked / norms, padded, rcond=cut)
         equations = Tall(held, norms, x / norms[:, None])
     # Of the many x at a deficient rank, only the unscaled problem's is the shortest.
-    is_in_doubt = rank < d and (T.equilibrates or not has_rank(tall, rank, T.tall.finest_dtype))
+    precision = T.tall.finest_dtype
+    is_in_doubt = rank < d and (T.equilibrates or not has_rank(tall, int(rank), precision))
     if is_in_doubt or _may_spoil_fit(T, norms, 1 / s[rank - 1] / norms.min()):
         return Shortfall(T)
     equations.measure()
@@ -116,7 +117,9 @@ def _by_gram(T: LeastSquaresProblem) -> Solution:
     (n, d), first = T.tall.shape, split_gram(T, gram, T.tall.finest_dtype)
     # To measure most directions of a nearly square T takes several times as long as LAPACK.
     is_slow = 2 * first.W.shape[1] > d and d <= n <= 4 * d
-    if is_slow and not T.ridge and can_spare(3 * n * gram[0].nbytes):
+    # A weak ridge, or entries in single precision, would leave LAPACK's rank in doubt.
+    may_decide = not T.ridge and T.column_eps.max() <= epsilon(T.dtype)
+    if is_slow and may_decide and can_spare(3 * n * gram[0].nbytes):
         outcome = _by_lapack(replace(T, equilibrates=False))
         if isinstance(outcome, Solution) and outcome.converged:
             return outcome
