@@ -44,7 +44,9 @@ def _spiked(size: int, rank: int, tol: float, rng: Generator) -> Array:
     """A few values over a flat bulk: some towering, some hiding a few `tol` above it."""
     values = 1 - rng.choice([0, tol, 0.01, 0.5]) * np.arange(size) / size
     count = min(size, int(rng.integers(1, rank + 2)))
-    values[:count] = 1 + 10 ** rng.uniform(np.log10(2 * tol), rng.choice([-1, 1, 7]), count)
+    values[:count] = 1 + 10 ** rng.uniform(
+        np.log10(min(2 * tol, 0.1)), rng.choice([-1, 1, 7]), count
+    )
     return np.asarray(values)
 
 

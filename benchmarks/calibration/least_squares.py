@@ -49,11 +49,7 @@ def case(rng: Generator) -> Iterator[Outcome]:
     # Rounding turns the range and the null space by up to this angle.
     angle = FLOOR * setting.eps * s[0] / s[rank - 1]
 
-    if result.method == "iterative" and (nullity := _WIDTH - rank) > 3:
-        used = abs(result.rank - rank) / (6 * (2 * nullity) ** 0.5)
-        yield setting.outcome(_CALL, "iterative: k dependencies to within 6√(2k)", warned, used)
-    else:
-        yield setting.outcome(_CALL, "the rank", warned, 0.0 if result.rank == rank else np.inf)
+    yield setting.outcome(_CALL, "the rank", warned, 0.0 if result.rank == rank else np.inf)
     allowed = FLOOR * (setting.eps * residual + np.finfo(float).eps * s[0] * np.linalg.norm(x))
     used = share(np.abs(result.residual - residual), allowed)
     yield setting.outcome(_CALL, "`residual` is that of x", warned, used)
