@@ -216,3 +216,10 @@ def test_an_end_at_gershgorins_bound_takes_one_shift(which, level, runs, seed):
     exact = exact[::-1] if which == "largest" else exact
     np.testing.assert_allclose(r.eigenvalues, level + exact[:4], rtol=1e-10)
     assert runs == [4]
+
+
+def test_an_end_that_stands_clear_of_zero_is_not_taken_for_stiff(rng):
+    """One far value makes the diagonal negative, as in a kernel that was centred by a shift."""
+    F = rng.standard_normal((700, 20)) / np.arange(1, 21)
+    r = sl.eigh(F @ F.T - 40, 3, which="largest", rng=0)
+    assert r.method == "krylov"

@@ -113,7 +113,9 @@ class ModeProblem:
         )
         with np.errstate(all="ignore"):
             nodes, _ = Density(product, as_generator(0)).after(_PROBE_STEPS)
-        return bool(abs(nodes[-1]) < _NEAR_ZERO * nodes[0])
+        # A node lies within the spectrum, so one under zero shows that the end is not there.
+        rounding = FLOOR * np.finfo(self.M.dtype).eps
+        return bool(-rounding * nodes[0] < nodes[-1] < _NEAR_ZERO * nodes[0])
 
     def make(self, attempt: Attempt, problem: Problem) -> End | Shortfall[PartialSpectrum]:
         tolerance, needs_entries = self.request.tolerance, attempt.method != "krylov"
