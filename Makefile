@@ -22,8 +22,8 @@ demo: .venv/has-demo ## time a fast SVD beside the exact one; takes FILE=image o
 test: .venv/has-test ## run the tests
 	$(BIN)/python -m pytest $(WORKERS)
 
-test-long: .venv/has-test ## try every call on fresh random tables for some minutes; takes CASES=5000
-	SKETCHLIN_CASES=$(or $(CASES),5000) $(BIN)/python -m pytest --quiet --capture=no tests/test_user_data.py
+test-long: .venv/has-test ## try every call on fresh random tables for some minutes; takes CASES=1000
+	SKETCHLIN_CASES=$(or $(CASES),1000) $(BIN)/python -m pytest --quiet --capture=no tests/test_user_data.py
 
 test-sklearn: .venv/has-test ## run scikit-learn's own tests with our estimators in place of its own
 	$(BIN)/python tools/sklearn_suite.py

@@ -54,7 +54,7 @@ def rounding_floor(
     # A small real direction leans on the null ones by chance. Their rounding is not its own.
     doubtful = np.flatnonzero((values <= floor) & (floor > epsilon(norms.dtype)))
     if len(doubtful) > 1 and values[doubtful].any():
-        order = doubtful[np.argsort(values[doubtful] / floor[doubtful], kind="stable")]
+        order = doubtful[np.argsort(-floor[doubtful], kind="stable")]
         Q, R = np.linalg.qr(weights[order].T)
         floor[order] = _direction_floor((Q * R.diagonal()).T)
     return unit * floor

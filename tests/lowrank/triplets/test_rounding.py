@@ -75,3 +75,13 @@ def test_constant_columns_do_not_spoil_the_gram_matrix(rng):
     result = sl.pca(X, 40)
     assert result.passes == 1 and np.count_nonzero(result.singular_values) == 35
     assert_values(result.singular_values, np.linalg.svdvals(X - X.mean(axis=0)))
+
+
+def test_a_column_that_varies_by_one_rounding_is_not_whitened():
+    """With so few rows, the real components lean on that column as much as its own does."""
+    for entropy in range(20):
+        X = np.random.default_rng(entropy).standard_normal((4, 7)).astype("f4")
+        X[:, 0] = 1.7e12
+        X[2:, 0] = np.nextafter(X[0, 0], np.inf)
+        is_kept = sl.pca(X, 3, whiten=True).transform(X).any(axis=0)
+        assert is_kept.tolist() == [False, True, True]
