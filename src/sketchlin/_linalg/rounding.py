@@ -56,7 +56,9 @@ def rounding_floor(
     if len(doubtful) > 1 and values[doubtful].any():
         order = doubtful[np.argsort(-floor[doubtful], kind="stable")]
         Q, R = np.linalg.qr(weights[order].T)
-        floor[order] = _direction_floor((Q * R.diagonal()).T)
+        # But the rounding of the means shifts all of its scores.
+        of_means = np.abs(Vh[order] * (offsets / unit * epsilon(dtype))).sum(axis=1)
+        floor[order] = np.maximum(_direction_floor((Q * R.diagonal()).T), of_means)
     return unit * floor
 
 

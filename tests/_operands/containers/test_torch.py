@@ -62,7 +62,7 @@ def test_integer_duplicates_do_not_overflow():
 
 def test_three_axes_are_refused(A):
     with pytest.raises(ValueError, match=r"\(30, 2, 4\), but a matrix has two axes"):
-        sl.svd(torch.from_numpy(A).reshape(30, 2, 4), 1)
+        sl.project(torch.from_numpy(A).reshape(30, 2, 4), 1)
 
 
 def test_fill_gives_a_numpy_array(A):

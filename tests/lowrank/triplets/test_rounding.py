@@ -83,5 +83,6 @@ def test_a_column_that_varies_by_one_rounding_is_not_whitened():
         X = np.random.default_rng(entropy).standard_normal((4, 7)).astype("f4")
         X[:, 0] = 1.7e12
         X[2:, 0] = np.nextafter(X[0, 0], np.inf)
-        is_kept = sl.pca(X, 3, whiten=True).transform(X).any(axis=0)
-        assert is_kept.tolist() == [False, True, True]
+        scores = sl.pca(X, 3, whiten=True).transform(X)
+        assert not scores[:, 0].any()
+        assert (np.abs(scores.mean(axis=0)) < 0.6).all()  # Half a rounding of the mean, at most.
