@@ -41,6 +41,7 @@ from Hugging Face, through `huggingface_hub`.
 | text | 126,240×54,422 sparse word counts | the GNU Collaborative International Dictionary of English, GPL-2+ |
 | layers | eight float32 matrices, 768×768 to 768×3,072 | the weights of the first two blocks of `distilbert/distilgpt2`, Apache-2.0 |
 | winds, ocean | float32 fields: 132×73×144, and 12×19×90×180 with land missing | US Navy winds and the World Ocean Atlas, through NOAA |
+| ratings | 671×9,066 sparse | MovieLens; GroupLens, Harper and Konstan, 2015 |
 | embeddings | 400,000×768 float32 | synthetic: normal entries, with column j scaled by 1/√j |
 | cells | float32 CSR: tall 50,000×2,000, wide 20,000×15,000 | synthetic single-cell counts, about 10% non-zero, with a flat bulk of noise |
 | genotypes | 300×50,000 CSR | synthetic, a third non-zero |"""  # noqa: E501
