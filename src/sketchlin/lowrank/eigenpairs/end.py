@@ -72,7 +72,7 @@ def _absolute_forms(M: Operand, Wh: Array) -> Array:
 # A value is at risk if the floor exceeds this share of it.
 AT_RISK = 0.01
 # A matrix is graded if its typical row is under this share of its norm, as with penalty rows.
-GRADED = 1e-5
+GRADED_ROW = 1e-5
 # In a graded matrix, a Rayleigh quotient under this share of a typical row is a true zero.
 _NULL = 1e-10
 
@@ -88,7 +88,7 @@ def _near_the_floor(end: End, tol: float) -> tuple[Array, Array]:
     none = np.zeros_like(is_at_risk)
     if not is_at_risk.any() or fall_steadily(sizes, end.norm, FLOOR * eps * end.norm):
         return none, none
-    if (typical := typical_row_norm(M)) < GRADED * end.norm:
+    if (typical := typical_row_norm(M)) < GRADED_ROW * end.norm:
         zero = max(_NULL, ZERO * epsilon(M.dtype)) * typical
     elif is_single(end.precision) and sizes.max() < end.norm / 2:
         # Double precision can tell such a value from zero, if it can be had.

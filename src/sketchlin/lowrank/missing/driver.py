@@ -53,6 +53,7 @@ def decompose_incomplete(
     A, kept = restricted(source, pattern.rows, pattern.columns), pattern.columns
     reachable = replace(rule, rank=min(rule.rank, *A.shape))
     weights, options = weights.at(pattern.rows, kept), options.on_columns(kept)
+    least_rank = rule.rank if rule.is_fixed else 0
     if pattern.is_rectangle:
         found = decompose(
             A,
@@ -65,7 +66,7 @@ def decompose_incomplete(
             weights=weights,
             with_left=False,
         )
-        return with_empty_columns(with_rank(found, rule.rank if rule.is_fixed else 0), kept), None
+        return with_empty_columns(with_rank(found, least_rank), kept), None
     if weights.rows is not None and np.ptp(weights.rows):
         raise ValueError(
             "X has gaps outside its empty rows and columns, and the model that fills those cannot "
@@ -81,7 +82,7 @@ def decompose_incomplete(
         spread_out(model.noise, kept, model.noise.min()),
         model.unit,
     )
-    return with_empty_columns(with_rank(found, rule.rank if rule.is_fixed else 0), kept), model
+    return with_empty_columns(with_rank(found, least_rank), kept), model
 
 
 def _fit_and_decompose(

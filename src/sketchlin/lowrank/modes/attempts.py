@@ -29,7 +29,7 @@ from sketchlin._plan.request import Request
 from sketchlin._plan.routes import Attempt
 from sketchlin._runtime.checks import check_finite
 from sketchlin.lowrank.eigenpairs.criterion import TIE, FilteredValues
-from sketchlin.lowrank.eigenpairs.end import AT_RISK, GRADED, End
+from sketchlin.lowrank.eigenpairs.end import AT_RISK, GRADED_ROW, End
 from sketchlin.lowrank.modes.pencil import (
     Modes,
     Pencil,
@@ -145,7 +145,7 @@ class ModeProblem:
         values = self.sign * np.where(np.abs(modes.values) > modes.rounding, modes.values, 0) + 0.0
         skew.check(criterion.tol, pencil.row_sums.max(), np.abs(values).min())
         # Stiff springs between free rows set a floor far above the rounding of a typical row.
-        is_swallowed = (GRADED * modes.rounding > pencil.eps * np.median(pencil.row_sums)) & (
+        is_swallowed = (GRADED_ROW * modes.rounding > pencil.eps * np.median(pencil.row_sums)) & (
             FLOOR * modes.rounding > max(criterion.tol, AT_RISK) * np.abs(values)
         )
         method = "exact" if attempt.method == "eigh" else attempt.method

@@ -10,7 +10,7 @@ import numpy as np
 from sketchlin._linalg.small import conjugate, sign_factors
 from sketchlin._linalg.types import Array, DType, double_dtype, epsilon
 from sketchlin._plan.accuracy import MARGIN, PROMISED_FLOOR, ZERO, gram_noise, least_resolved_share
-from sketchlin.lowrank.triplets.small_values import GRADED
+from sketchlin.lowrank.triplets.small_values import RAISED_FLOOR
 
 #: The places of some matrices, and their U, s, Vh and ‖A − U diag(s) Vh‖_F² (or `error`).
 Answers = tuple[Array, Array, Array, Array, Array]
@@ -67,7 +67,7 @@ def _by_lapack(B: Array, k: int, dtype: DType) -> Answers:
     lines = squares.sum(axis=1), squares.sum(axis=2)
     least = [x.shape[1] * x.min(axis=1, where=x > 0, initial=np.inf) for x in lines]
     passed = ~is_low
-    passed[is_low] = floor[is_low] < GRADED * np.sqrt(np.minimum(*least))
+    passed[is_low] = floor[is_low] < RAISED_FLOOR * np.sqrt(np.minimum(*least))
     s, tail = s[passed, :k], np.square(s[passed, k:]).sum(axis=1)
     s[s <= ZERO * epsilon(dtype) * s[:, :1]] = 0
     return passed, U[passed, :, :k], s, Vh[passed, :k], tail

@@ -21,7 +21,7 @@ from sketchlin.lowrank.triplets.factors import Factors
 
 # A floor is set by a few huge rows or columns if it exceeds this share of what ‖A‖_F would be
 # without them.
-GRADED = 1e-3
+RAISED_FLOOR = 1e-3
 
 
 def near_the_floor(factors: Factors, matrix: Standardization) -> tuple[Array, int]:
@@ -44,15 +44,15 @@ def near_the_floor(factors: Factors, matrix: Standardization) -> tuple[Array, in
     view = Affine(spread=matrix.spread, row_factors=roots(matrix.weights.rows), scale=factors.scale)
     if matrix.head is not None:  # Expensive passes are spent only if these rows are suspect.
         typical = min(_typical_norms(view.of(as_operand(matrix.head)), source.shape[0]))
-        if max(floor, floor_of_entries) < GRADED * typical < math.inf:
+        if max(floor, floor_of_entries) < RAISED_FLOOR * typical < math.inf:
             return values, 0
     by_rows, by_columns = _typical_norms(view.of(source), source.shape[0])
-    if floor_of_entries > GRADED * by_rows:
+    if floor_of_entries > RAISED_FLOOR * by_rows:
         # The rounding of a few rows is of low rank, so it does not explain the other values.
         values = _without_rounding(factors, source.finest_dtype)
     else:
         floors = floor
-    is_swallowed = (s < floors) & (floors >= GRADED * min(by_rows, by_columns))
+    is_swallowed = (s < floors) & (floors >= RAISED_FLOOR * min(by_rows, by_columns))
     if swallowed := int(np.count_nonzero(is_swallowed)):
         remedy = "Look for sentinel values such as 1e30, or give the columns like units"
         warn_swallowed(swallowed, matrix.name, remedy)
